@@ -20,8 +20,9 @@ set(CMAKE_INSTALL_RPATH_USE_LINK_PATH ON)
 
 find_program(CANZONA_CCACHE ccache)
 if(CANZONA_CCACHE AND NOT CMAKE_CXX_COMPILER_LAUNCHER)
-  set(CMAKE_CXX_COMPILER_LAUNCHER ${CANZONA_CCACHE})
-  set(CMAKE_CUDA_COMPILER_LAUNCHER ${CANZONA_CCACHE})
+  # With relative paths, another checkout or a wheel's build finds the same objects in the cache.
+  set(CMAKE_CXX_COMPILER_LAUNCHER env CCACHE_BASEDIR=${PROJECT_SOURCE_DIR} ${CANZONA_CCACHE})
+  set(CMAKE_CUDA_COMPILER_LAUNCHER ${CMAKE_CXX_COMPILER_LAUNCHER})
 endif()
 
 # No fused multiply-add unless the code asks for one: plans must be the same bytes on every machine.

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "planner/models/tensor_names.h"
+#include "planner/models/update_rule.h"
 
 namespace canzona {
 namespace {
@@ -77,6 +78,7 @@ Manifest checkpoint_manifest(std::vector<StoredTensor> stored) {
   validate(manifest);  // the steps below count elements
   order_by_name(manifest);
   mark_experts(manifest);
+  apply_update_rule(manifest);
   shard_by_name(manifest);
   validate(manifest);
   return manifest;

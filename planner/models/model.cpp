@@ -8,6 +8,7 @@
 #include "planner/models/checkpoint.h"
 #include "planner/models/config.h"
 #include "planner/models/options.h"
+#include "planner/models/update_rule.h"
 #include "schemas/files.h"
 
 namespace canzona {
@@ -25,12 +26,20 @@ Manifest from_stored(std::vector<StoredTensor> stored, const std::string& source
 Manifest from_config(const JsonDocument& config, Layout layout) {
   Manifest manifest = read_config(config.root(), layout);
   within(config.source(), [&] { validate(manifest); });
+  apply_update_rule(manifest);
   return manifest;
 }
 
-bool is_plan(const JsonNode& root) {
+/// What canzona.torch hands over: a manifest in which only the tensors' modules have decided a rule.
+Manifest from_live_model(const JsonNode& root, const std::string& source) {
+  Manifest manifest = read_manifest(root["manifest"], source);
+  apply_update_rule(manifest);
+  return manifest;
+}
+
+bool has_format(const JsonNode& root, std::string_view name) {
   const auto format = root.is_object() ? root.find("format") : std::nullopt;
-  return format && format->is_string() && format->string() == "canzona-plan";
+  return format && format->is_string() && format->string() == name;
 }
 
 bool is_config(const JsonNode& root) { return root.has("model_type") || root.has("architectures"); }
@@ -41,7 +50,8 @@ Manifest from_text(std::string text, const std::string& source, Layout layout,
   reject_lfs_pointer(text, source);
   const JsonDocument document(std::move(text), source);
   const JsonNode root = document.root();
-  if (is_plan(root)) {
+  if (has_format(root, "canzona-live-model")) return from_live_model(root, source);
+  if (has_format(root, "canzona-plan")) {
     root.refuse("this is a plan, not a model; give the model that it was made from");
   }
   if (root.has("tensors")) return read_manifest(root, source);

@@ -40,7 +40,7 @@ double timed_step(Engine& engine, uint64_t& seed) {
     device.upload(engine.flat().gradients + tensor.offset, gradient.data(), 4 * tensor.numel);
   }
   const int64_t begin = monotonic_nanoseconds();
-  engine.step(0, 1);
+  engine.step({});
   device.finish();
   return static_cast<double>(monotonic_nanoseconds() - begin);
 }

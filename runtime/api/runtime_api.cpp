@@ -115,7 +115,8 @@ canzona_status canzona_resume_accumulation(canzona_runtime* runtime) {
 canzona_status canzona_step(canzona_runtime* runtime, const canzona_step_options* options) {
   return with_engine(runtime, [&](Engine& engine) {
     const canzona_step_options given = options != nullptr ? take(options, "options") : canzona_step_options{};
-    engine.step(given.max_gradient_norm, given.loss_scale == 0 ? 1 : given.loss_scale);
+    engine.step({given.max_gradient_norm, given.loss_scale == 0 ? 1 : given.loss_scale,
+                 given.gradients_reduced != 0});
   });
 }
 
@@ -126,7 +127,7 @@ canzona_status canzona_await_parameters(canzona_runtime* runtime, int tensor) {
 canzona_status canzona_get_report(canzona_runtime* runtime, canzona_report* report) {
   return with_engine(runtime, [&](Engine& engine) {
     const StepOutcome outcome = engine.controls().outcome();
-    give(report, {0, engine.steps, outcome.skipped, outcome.gradient_norm}, "report");
+    give(report, {0, engine.steps, outcome.skipped, outcome.gradient_norm, outcome.idle}, "report");
   });
 }
 

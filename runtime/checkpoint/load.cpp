@@ -4,6 +4,7 @@
 #include <set>
 
 #include "runtime/checkpoint/checkpoint.h"
+#include "runtime/checkpoint/matching.h"
 #include "runtime/checkpoint/rank_file.h"
 #include "schemas/files.h"
 
@@ -27,7 +28,7 @@ class Loader {
       reject("{}: corrupt: it is not the plan that {} names", paths_.plan().string(),
              paths_.index().string());
     }
-    within(folder, [&] { match_models(); });
+    matching_ = within(folder, [&] { return match_tensors(*layout_.plan, saved_); });
   }
 
   const std::string& note() const { return index_.note; }
@@ -48,6 +49,7 @@ class Loader {
     }
     std::set<std::string> needed;
     for (const StateEntry& entry : engine_.state()) {
+      if (!matching_.restores(entry.tensor, entry.field)) continue;
       const std::string key = state_key(layout_, entry);
       needed.insert(key);
       const int64_t rows = std::clamp<int64_t>(entry.model_rows - entry.row, 0, entry.rows);
@@ -66,7 +68,8 @@ class Loader {
     // State that this run would ignore means that the rest has another meaning, as in SOAP with one basis
     // fewer.
     for (const LocalMatrix& matrix : layout_.matrices) {
-      if (matrix.planned.task.gpu != layout_.rank()) continue;
+      if (matrix.planned.task.gpu != layout_.rank() || !matching_.restores(matrix.planned.slot->tensor, ""))
+        continue;
       const std::string prefix = layout_.tensor(matrix.planned.slot->tensor).name + "/" +
                                  (matrix.part.empty() ? "" : matrix.part + "/");
       for (auto found = stored_.lower_bound(prefix);
@@ -81,7 +84,9 @@ class Loader {
   void restore() {
     std::vector<float> band;
     for (const StateEntry& entry : engine_.state()) {
-      const auto& pieces = stored_.at(state_key(layout_, entry));
+      const bool restores = matching_.restores(entry.tensor, entry.field);
+      if (!restores && entry.field == "master") continue;
+      const auto& pieces = stored_[restores ? state_key(layout_, entry) : ""];
       for_each_band(entry, [&](int64_t row, int64_t rows) {
         float* data = entry.data + row * entry.stride;
         band.assign(rows * entry.cols, 0);
@@ -98,10 +103,13 @@ class Loader {
       });
     }
     std::vector<int64_t> steps;
-    steps.reserve(saved_tensor_.size());
-    for (const int saved : saved_tensor_) steps.push_back(saved < 0 ? 0 : index_.tensor_steps[saved]);
+    steps.reserve(matching_.tensors.size());
+    for (const auto& [saved, restores] : matching_.tensors)
+      steps.push_back(restores == Matching::kEverything ? index_.tensor_steps[saved] : 0);
     engine_.controls().set_steps(steps);
     engine_.steps = index_.steps;
+    for (const std::string& warning : matching_.warnings)
+      engine_.session().warn(fmt::format("{}: {}", paths_.folder.string(), warning));
   }
 
  private:
@@ -110,44 +118,12 @@ class Loader {
            paths_.folder.string(), what, printable(key));
   }
 
-  /// Sharding, stages and dtypes may differ. What is trained, and by which rule, may not.
-  void match_models() {
-    const Plan& plan = *layout_.plan;
-    if (saved_.options.optimizer != plan.options.optimizer) {
-      reject("it was saved by {}, and this plan is for {}", printable(saved_.options.optimizer),
-             printable(plan.options.optimizer));
-    }
-    const auto saved_index = index_by_name(saved_.manifest);
-    for (const Tensor& tensor : plan.manifest.tensors) {
-      const auto found = saved_index.find(tensor.name);
-      saved_tensor_.push_back(found == saved_index.end() ? -1 : found->second);
-      if (!tensor.trained()) continue;
-      const std::string name = printable(tensor.name);
-      if (found == saved_index.end())
-        reject("it is another model's checkpoint: it has no tensor \"{}\"", name);
-      const Tensor& saved = saved_.manifest.tensors[found->second];
-      if (saved.shape != tensor.shape) {
-        reject("it is another model's checkpoint: \"{}\" is {} there and {} here", name,
-               format_shape(saved.shape), format_shape(tensor.shape));
-      }
-      const bool parts_differ = saved.fused && tensor.fused && saved.fused != tensor.fused;
-      if (!saved.trained() || saved.update != tensor.update || saved.stacked != tensor.stacked ||
-          parts_differ) {
-        reject("\"{}\" was frozen or tied when it was saved, or had another update rule or other parts",
-               name);
-      }
-    }
-    const auto index = index_by_name(plan.manifest);
-    for (const Tensor& saved : saved_.manifest.tensors) {
-      if (saved.trained() && !index.contains(saved.name))
-        reject("it is another model's checkpoint: it also has \"{}\"", printable(saved.name));
-    }
-  }
-
   /// The ranks that owned any part of a tensor whose state this rank keeps.
   std::set<int> files_needed() const {
     std::vector<bool> wanted(saved_.manifest.tensors.size());
-    for (const StateEntry& entry : engine_.state()) wanted[saved_tensor_[entry.tensor]] = true;
+    for (const StateEntry& entry : engine_.state()) {
+      if (matching_.restores(entry.tensor, entry.field)) wanted[matching_.tensors[entry.tensor].saved] = true;
+    }
     std::set<int> files;
     for (const Buffer& buffer : saved_.buffers) {
       const Grid grid = saved_.grid(buffer);
@@ -182,7 +158,7 @@ class Loader {
   CheckpointIndex index_;
   CheckpointPaths paths_;
   Plan saved_;
-  std::vector<int> saved_tensor_;  // for each of our tensors
+  Matching matching_;
   std::map<std::string, std::vector<std::pair<int, StoredPiece>>> stored_;
   int open_rank_ = -1;
   std::optional<File> open_;

@@ -133,15 +133,18 @@ class NcclCommunicator final : public Communicator {
   /// deadline.
   void watch() {
     std::unique_lock lock(mutex_);
+    bool aborted = false;
     for (bool prepared = false; !changed_.wait_for(lock, kWatchInterval, [&] { return stopping_; });) {
       try {
+        // A collective that began before a failure may be listed after it. This thread may be unfit to ask.
+        context_->raise_if_failed();
         if (!std::exchange(prepared, true)) prepare_thread();
         while (oldest_ != next_ && has_finished(watched_[oldest_ % watched_.size()])) {
           ++oldest_;
           at_head_ = {};
         }
       } catch (const std::exception& error) {
-        comms_.abort(error.what());
+        if (!std::exchange(aborted, true)) comms_.abort(error.what());
         oldest_ = next_;
       }
       changed_.notify_all();

@@ -29,6 +29,7 @@ struct TensorControl {
 struct StepOutcome {
   double gradient_norm;
   int skipped;
+  int idle;  // no tensor has a gradient
 };
 
 /// Weights that this rank updates. `parameters` is null when the master weights are the parameters.
@@ -150,24 +151,27 @@ struct ExpandBits {
 };
 
 /// Decides the step from what all ranks agreed on: agreed[0] is the sum of squares, and agreed[1 + t] how
-/// many ranks have a gradient for tensor t.
+/// many ranks have a gradient for tensor t. `holders` is the sum of the latter.
 struct Decide {
   const double* agreed;
+  const double* holders;
   const GroupControl* groups;
   TensorControl* tensors;
   StepOutcome* outcome;
   int64_t count;
   double to_mean;
   double max_norm;
+  double overflow_norm;  // after clipping
 
   int64_t blocks() const { return (count + kGpuLanes - 1) / kGpuLanes; }
   template <class Lanes>
   CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
     const double norm = sqrt(read(lanes, agreed)) * to_mean;
-    const bool finite = norm < 1e300;
     const double clip =
         max_norm > 0 && norm + 1e-6 > max_norm ? max_norm / (norm + 1e-6) : 1;  // as PyTorch does
-    if (block == 0 && lanes.index == 0) write(lanes, outcome, StepOutcome{norm, finite ? 0 : 1});
+    const bool finite = norm * clip < overflow_norm;
+    if (block == 0 && lanes.index == 0)
+      write(lanes, outcome, StepOutcome{norm, finite ? 0 : 1, read(lanes, holders) == 0 ? 1 : 0});
     for (int64_t t = block * kGpuLanes + lanes.index; t < count && t < (block + 1) * kGpuLanes;
          t += lanes.count) {
       TensorControl c = read(lanes, input(tensors + t));

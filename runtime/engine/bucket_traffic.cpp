@@ -48,7 +48,7 @@ BucketTraffic::Lane BucketTraffic::make_lane(int index) {
   return lane;
 }
 
-void BucketTraffic::mark_ready(int tensor) {
+void BucketTraffic::mark(int tensor, bool ready) {
   if (marked_[tensor]) {
     fail(Fault::kOrder,
          "the gradient of \"{}\" was already marked in this step; mark it after the last micro-batch only",
@@ -57,7 +57,8 @@ void BucketTraffic::mark_ready(int tensor) {
   marked_[tensor] = true;
   ++marks_;
   ++lanes_[layout_.tensors[tensor].bucket].marked;
-  while (started_ < count_of(lanes_) &&
+  any_ready_ |= ready;
+  while (any_ready_ && started_ < count_of(lanes_) &&
          lanes_[started_].marked == count_of(layout_.buckets[started_].bucket->slots))
     start_next();
 }
@@ -73,8 +74,13 @@ void BucketTraffic::finish_reductions() {
   for (Lane& lane : lanes_) {
     session_.await(*lane.reduce);
     session_.device().launch(CopyTiles{lane.from_wire, nullptr});
-    lane.marked = 0;
   }
+  forget_marks();
+}
+
+void BucketTraffic::forget_marks() {
+  for (Lane& lane : lanes_) lane.marked = 0;
+  any_ready_ = false;
   marked_.assign(marked_.size(), false);
   marks_ = started_ = 0;
 }

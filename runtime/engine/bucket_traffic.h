@@ -25,8 +25,10 @@ class BucketTraffic {
  public:
   BucketTraffic(Session& session, const RankLayout& layout, const FlatBuffers& flat);
 
-  /// Starts every reduction that this completes.
-  void mark_ready(int tensor);
+  /// Starts every reduction that this completes, once any gradient is `ready` and not just absent.
+  void mark(int tensor, bool ready);
+  bool any_ready() const { return any_ready_; }
+  void forget_marks();
   bool any_marked() const { return marks_ > 0; }
   /// Reduces what is left, waits, and forgets the marks.
   void finish_reductions();
@@ -58,6 +60,7 @@ class BucketTraffic {
   std::vector<Lane> lanes_;
   std::vector<bool> marked_;
   int marks_ = 0;
+  bool any_ready_ = false;
   int started_ = 0;
 };
 

@@ -22,7 +22,7 @@ Controls::Controls(Session& session, const RankLayout& layout, std::vector<Param
       tensors_(session.allocate<TensorControl>(count_of(host_tensors_), kScratch)),
       outcome_(session.allocate<StepOutcome>(1, kScratch)),
       partial_sums_(session.allocate<double>(owned.count + 1, kScratch)),
-      agreed_(session.allocate<double>(1 + count_of(host_tensors_), kScratch)),
+      agreed_(session.allocate<double>(2 + count_of(host_tensors_), kScratch)),
       agreement_(session.prepare(CANZONA_ALL_REDUCE, CANZONA_WORLD, CANZONA_FP64, agreed_,
                                  {1 + count_of(host_tensors_)}, "all-reduce of the gradient norm")) {
   for (int t = 0; t < count_of(host_tensors_); ++t) {
@@ -54,7 +54,7 @@ void Controls::write_words(void* to, const void* from, size_t bytes) {
   }
 }
 
-void Controls::decide(double max_norm, double loss_scale) {
+void Controls::decide(const StepOptions& options, double overflow_norm) {
   for (size_t g = 0; g < groups_.size(); ++g) {
     const Settings& settings = groups_[g].settings;
     const auto value = [&](std::string_view name) {
@@ -73,8 +73,11 @@ void Controls::decide(double max_norm, double loss_scale) {
   device.launch(SumRuns{partial_sums_, owned_.count + 1, 1, agreed_});
   session_.start(agreement_);
   session_.await(agreement_);
-  device.launch(
-      Decide{agreed_, device_groups_, tensors_, outcome_, count, 1 / (replicas_ * loss_scale), max_norm});
+  double* const holders = agreed_ + 1 + count;
+  device.launch(SumRuns{agreed_ + 1, count, 1, holders});
+  const double to_mean = 1 / ((options.reduced ? 1 : replicas_) * options.loss_scale);
+  device.launch(Decide{agreed_, holders, device_groups_, tensors_, outcome_, count, to_mean, options.max_norm,
+                       overflow_norm});
   forget_absences();
   host_is_current_ = false;
 }

@@ -11,6 +11,12 @@ struct ParameterGroup {
   int64_t idle_steps = 0;
 };
 
+struct StepOptions {
+  double max_norm = 0;
+  double loss_scale = 1;
+  bool reduced = false;  // the trainer has averaged the gradients
+};
+
 /// Decides, on the device and alike on all ranks, what a step does to each tensor.
 class Controls {
  public:
@@ -24,7 +30,7 @@ class Controls {
   void mark_absent(int tensor) { present_[tensor / 64] &= ~(uint64_t{1} << (tensor % 64)); }
   void forget_absences() { present_ = held_; }
   /// Agrees on the gradient norm and on which tensors have gradients, and fills in device().
-  void decide(double max_norm, double loss_scale);
+  void decide(const StepOptions& options, double overflow_norm);
 
   TensorControl* device() const { return tensors_; }
   // These block.

@@ -57,7 +57,7 @@ int Engine::source_of(int tensor) const {
 
 void Engine::mark(int tensor, bool present) {
   const int source = source_of(tensor);
-  traffic_->mark_ready(source);
+  traffic_->mark(source, present);
   if (!present) controls_->mark_absent(source);
 }
 
@@ -67,21 +67,29 @@ void Engine::resume_accumulation() {
   controls_->forget_absences();
 }
 
-void Engine::step(double max_norm, double loss_scale) {
+void Engine::step(const StepOptions& options) {
+  const auto [max_norm, loss_scale, reduced] = options;
   if (!(max_norm >= 0)) reject("max_gradient_norm is {}; it must not be negative", max_norm);
   if (!(loss_scale > 0) || std::isinf(loss_scale))
     reject("loss_scale is {}; it must be positive and finite", loss_scale);
+  if (reduced && traffic_->any_ready())
+    fail(Fault::kOrder,
+         "gradients_reduced is set, but a gradient was marked ready, which starts a reduction");
   const Session::Phase whole(session_, "step");
   Device& device = session_.device();
   {
     const Session::Phase phase(session_, "reduce");
     traffic_->await_gathers();
-    traffic_->finish_reductions();
+    if (reduced) {
+      traffic_->forget_marks();
+    } else {
+      traffic_->finish_reductions();
+    }
     traffic_->reduce_tied();
   }
   {
     const Session::Phase phase(session_, "norm");
-    controls_->decide(max_norm, loss_scale);
+    controls_->decide(options, optimizer_->overflow_norm());
   }
   {
     const Session::Phase phase(session_, "adamw");

@@ -20,7 +20,7 @@ class Engine {
 
   void mark(int tensor, bool present);
   void resume_accumulation();
-  void step(double max_norm, double loss_scale);
+  void step(const StepOptions& options);
   void await_parameters(int tensor);
 
   /// For checkpoints. Checks that no step is under way, and brings the master weights up to date.

@@ -35,6 +35,9 @@ struct Needs {
   int workers = 1;          // that may each run one
 };
 
+/// For optimizers that keep sums of squared gradients in fp32: a million steps at this norm still fit.
+constexpr double kFactorOverflowNorm = 1e16;
+
 struct Workbench {
   Session& session;
   Controls& controls;
@@ -54,6 +57,8 @@ class Optimizer {
   virtual Needs needs(const Batch& batch, const Settings& settings, const DeviceTraits& traits) const = 0;
   /// A tensor's first steps that only gather statistics.
   virtual int idle_steps() const { return 0; }
+  /// A step is skipped, as for inf, if the clipped global gradient norm reaches this.
+  virtual double overflow_norm() const { return 1e300; }
   /// Replaces each gradient by its direction. The state of a tensor that is not active must not change.
   virtual void update(const Batch& batch, const Workbench& bench) const = 0;
 };

@@ -200,6 +200,8 @@ class Shampoo final : public Optimizer {
     return tasks_of(batch, settings, traits).needs(longest_side(batch, settings));
   }
 
+  double overflow_norm() const override { return kFactorOverflowNorm; }
+
   void update(const Batch& batch, const Workbench& bench) const override {
     const auto tasks = tasks_of(batch, bench.settings, bench.device().traits());
     std::vector<Step> steps = steps_of(batch, bench);

@@ -170,6 +170,8 @@ class Soap final : public Optimizer {
 
   int idle_steps() const override { return 1; }
 
+  double overflow_norm() const override { return kFactorOverflowNorm; }
+
   void update(const Batch& batch, const Workbench& bench) const override {
     const std::vector<ActiveMatrix> active = active_matrices(batch, bench);
     tasks_of(batch, bench.settings, bench.device().traits())

@@ -147,6 +147,7 @@ void bind_structs(nb::module_& m) {
   nb::class_<canzona_report>(m, "Report")
       .def_ro("steps", &canzona_report::steps)
       .def_ro("gradient_norm", &canzona_report::gradient_norm)
+      .def_prop_ro("idle", [](const canzona_report& r) { return r.idle != 0; })
       .def_prop_ro("skipped", [](const canzona_report& r) { return r.skipped != 0; });
 }
 
@@ -169,7 +170,11 @@ void bind_runtime(nb::module_& m) {
       .def(
           "resume_accumulation", [](Self r) { r.runtime->resume_accumulation(); }, unlocked)
       .def(
-          "step", [](Self r, double max_norm, double loss_scale) { r.runtime->step(max_norm, loss_scale); },
+          "step",
+          [](Self r, double max_norm, double loss_scale, bool reduced) {
+            const canzona_step_options options{sizeof options, max_norm, loss_scale, reduced ? 1 : 0};
+            check(canzona_step(r.runtime->get(), &options));
+          },
           unlocked)
       .def(
           "await_parameters", [](Self r, int tensor) { r.runtime->await_parameters(tensor); }, unlocked)

@@ -106,7 +106,8 @@ def test_momentum_can_be_scheduled():
     torch.optim.lr_scheduler.OneCycleLR(
         optimizer, [0.5, 0.25], total_steps=10, max_momentum=0.5, base_momentum=0.4
     )
-    assert_same_training(train(model, optimizer, range(3)), trained(3, momentum=0.5))
+    adamw = {"lr": 0.01, "eps": 1e-4, "betas": (0.5, 0.999)}
+    assert_same_training(train(model, optimizer, range(3)), trained(3, momentum=0.5, adamw=adamw))
 
 
 @pytest.mark.parametrize("clear", ["optimizer", "model", "zeros", "between"])

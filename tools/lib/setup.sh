@@ -32,11 +32,26 @@ need_build_packages() {
     libdnnl-dev libopenblas-openmp-dev libopenmpi-dev openmpi-bin "$@"
 }
 
+# Current Megatron releases need Python 3.12, so take that or a later one wherever it is installed.
+best_python() {
+  local candidate
+  for candidate in python3 python3.{12,13,14} "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.1[2-4].*/bin/python3; do
+    if "$candidate" -c 'import ensurepip, os, sys, sysconfig
+sys.exit(sys.version_info < (3, 12) or not os.path.exists(sysconfig.get_path("include") + "/Python.h"))' 2>/dev/null; then
+      echo "$candidate"
+      return
+    fi
+  done
+  echo python3
+}
+
 # need_python_tools [MORE_REQUIREMENTS]: puts a virtual environment with the pinned tools on PATH.
 need_python_tools() {
   need_packages python3-venv python3-dev catch2 git
-  local venv="$cache/venv" list stamp
-  [[ -x $venv/bin/pip ]] && "$venv/bin/python" -c '' 2>/dev/null || python3 -m venv --clear "$venv"
+  local python venv list stamp
+  python=$(best_python)
+  venv="$cache/venv-$("$python" -c 'import sys; print("%d.%d" % sys.version_info[:2])')"
+  [[ -x $venv/bin/pip ]] && "$venv/bin/python" -c '' 2>/dev/null || "$python" -m venv --clear "$venv"
   for list in tools/requirements.txt "$@"; do
     stamp="$venv/installed-$(sha256sum <"$list" | cut -c1-16)"
     [[ -e $stamp ]] && continue
@@ -45,4 +60,7 @@ need_python_tools() {
     touch "$stamp"
   done
   export VIRTUAL_ENV="$venv" PATH="$venv/bin:$PATH"
+  # Without cached bytecode, each import of PyTorch takes several times as long.
+  export PYTHONPYCACHEPREFIX="$cache/bytecode"
+  unset PYTHONDONTWRITEBYTECODE
 }

@@ -1,7 +1,13 @@
-"""Runs clang-tidy, on all cores, on every C and C++ source of ours that a build folder compiles."""
+"""Runs clang-tidy, on all cores, on every C and C++ source of ours that a build folder has compiled.
 
+Usage: tidy.py BUILD CACHE. A file that passed is skipped until it, a header, its flags or the checks change.
+"""
+
+import functools
+import hashlib
 import json
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -12,24 +18,56 @@ ROOT = Path(__file__).resolve().parents[2]
 FOLDERS = [ROOT / name for name in ("schemas", "planner", "runtime", "tools", "tests", "examples")]
 
 
-def main(build: Path) -> int:
-    commands: dict[str, object] = {}  # one for each file, though some are compiled twice
+def output_of(*command: str | Path) -> str:
+    return subprocess.check_output(command, text=True).strip()
+
+
+def inputs_by_object(build: Path) -> dict[str, list[Path]]:
+    """The files that the compiler read, as Ninja has recorded them."""
+    records = (record.splitlines() for record in output_of("ninja", "-C", build, "-t", "deps").split("\n\n"))
+    return {
+        head.partition(":")[0]: [build / line.strip() for line in lines]
+        for head, *lines in filter(None, records)
+        if head.endswith("(VALID)")
+    }
+
+
+@functools.cache
+def digest_of(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def main(build: Path, cache: Path) -> int:
+    commands: dict[str, dict[str, str]] = {}  # one for each file, though some are compiled twice
     for entry in json.loads((build / "compile_commands.json").read_text()):
         path = Path(entry["file"]).resolve()
         if path.suffix != ".cu" and any(path.is_relative_to(folder) for folder in FOLDERS):
             commands.setdefault(entry["file"], entry)
     # Clang parses with its own headers, and takes only those that it lacks, such as omp.h, from GCC.
-    gcc_headers = subprocess.check_output(["g++", "-print-file-name=include"], text=True).strip()
+    gcc_headers = output_of("g++", "-print-file-name=include")
     extra = [
         "-Wno-unknown-warning-option",
         "-Wno-error",
         "-D__malloc__(...)=__malloc__",
         f"-idirafter{gcc_headers}",
     ]
+    checks = [output_of("clang-tidy", "--version"), digest_of(ROOT / ".clang-tidy"), *extra]
+    inputs = inputs_by_object(build)
+    cache.mkdir(parents=True, exist_ok=True)
+
+    def stamp_of(entry: dict[str, str]) -> Path | None:
+        words = shlex.split(entry["command"])
+        if (read := inputs.get(words[words.index("-o") + 1])) is None:
+            return None
+        key = [*checks, entry["command"].replace(str(ROOT), ""), *sorted(map(digest_of, read))]
+        return cache / hashlib.sha256(json.dumps(key).encode()).hexdigest()
+
     with tempfile.TemporaryDirectory() as database, ThreadPoolExecutor(os.cpu_count()) as pool:
         (Path(database) / "compile_commands.json").write_text(json.dumps([*commands.values()]))
 
         def tidy(file: str) -> bool:
+            if (stamp := stamp_of(commands[file])) and stamp.exists():
+                return True
             command = [
                 "clang-tidy",
                 "--quiet",
@@ -41,6 +79,8 @@ def main(build: Path) -> int:
             done = subprocess.run(command, capture_output=True, text=True)
             if done.returncode != 0:
                 print(done.stdout or done.stderr, flush=True)
+            elif stamp:
+                stamp.touch()
             return done.returncode == 0
 
         passed = [*pool.map(tidy, commands)]
@@ -49,4 +89,4 @@ def main(build: Path) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1])))
+    sys.exit(main(Path(sys.argv[1]), Path(sys.argv[2])))

@@ -71,6 +71,7 @@ int train(const RunOptions& options, const World& world) {
   }
   trainer.start();
   if (!options.load.empty()) trainer.runtime().load(options.load);
+  trainer.print_warnings(world.rank == 0);
   Progress progress(world.rank == 0);
   std::vector<StepTime> times;
   for (int64_t step = 1; step <= options.steps; ++step) {

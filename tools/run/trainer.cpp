@@ -154,9 +154,14 @@ StepTime Trainer::step() {
                 timing.take_phases()};
 
   if (skipped) fail(Fault::kDevice, "step {} was skipped, though every gradient was finite", step);
-  while (const char* warning = canzona_take_warning(runtime_->get()))
-    fmt::print(stderr, "rank {}: warning: {}\n", world.rank, warning);
+  print_warnings();
   return time;
+}
+
+void Trainer::print_warnings(bool wanted) {
+  while (const char* warning = canzona_take_warning(runtime_->get())) {
+    if (wanted) fmt::print(stderr, "rank {}: warning: {}\n", world.rank, warning);
+  }
 }
 
 }  // namespace canzona::run

@@ -38,6 +38,7 @@ class Trainer {
   /// Creates the runtime, and writes the initial weights.
   void start();
   StepTime step();
+  void print_warnings(bool wanted = true);
 
   const RunOptions& options;
   const World& world;

@@ -258,7 +258,7 @@ CANZONA_API canzona_status canzona_set(canzona_runtime* runtime, int group, cons
  * are reduced, in order, as they complete. Optional: a step reduces whatever is left. */
 CANZONA_API canzona_status canzona_gradient_ready(canzona_runtime* runtime, int tensor);
 /* The same, for a gradient that this rank has left at zero because it has none. A tensor with no gradient on
- * any rank keeps its weights and its state. */
+ * any rank keeps its weights and its state. It starts no reduction until a gradient has been marked ready. */
 CANZONA_API canzona_status canzona_gradient_absent(canzona_runtime* runtime, int tensor);
 /* Collective. Undoes all marks, so that more can be added to the gradients; the step will see the total. This
  * costs a second reduction: it is cheaper to mark nothing before the last micro-batch. */
@@ -268,10 +268,13 @@ typedef struct canzona_step_options {
   size_t size;
   double max_gradient_norm; /* default: no clipping */
   double loss_scale;        /* by which the gradients are too large; default: 1 */
+  int gradients_reduced;    /* every replica has the mean already, so it is not formed again. The same on all
+                               ranks. Only canzona_gradient_absent may have been called */
 } canzona_step_options;
 
 /* Collective. Sums the gradients over their replicas, divides by DP x CP, and updates, unless any of them is
- * inf or NaN. Zeroes the gradients, and starts to gather the parameters. `options` may be NULL. */
+ * inf or NaN, or under Shampoo and SOAP their clipped norm is above 1e16. Zeroes the gradients, and starts to
+ * gather the parameters. `options` may be NULL. */
 CANZONA_API canzona_status canzona_step(canzona_runtime* runtime, const canzona_step_options* options);
 
 /* Call before using a tensor's parameters after a step or a load; -1 awaits all. With CUDA the stream waits,
@@ -281,8 +284,9 @@ CANZONA_API canzona_status canzona_await_parameters(canzona_runtime* runtime, in
 typedef struct canzona_report {
   size_t size;
   int64_t steps;        /* calls of canzona_step, those before a checkpoint included */
-  int skipped;          /* whether the last one met inf or NaN, and changed nothing */
+  int skipped;          /* whether the last one met inf, NaN or an overflow, and changed nothing */
   double gradient_norm; /* of the last one, before clipping */
+  int idle;             /* whether no tensor had a gradient on any rank in the last one */
 } canzona_report;
 /* The same on all ranks. With CUDA it waits for the step. */
 CANZONA_API canzona_status canzona_get_report(canzona_runtime* runtime, canzona_report* report);
@@ -291,6 +295,7 @@ CANZONA_API const char* canzona_take_warning(canzona_runtime* runtime);
 
 /* Collective, between steps, on a file system that all ranks share. A save replaces the folder's checkpoint
  * in one atomic move. A load restores state and trained parameters from any topology, or changes nothing.
+ * A tensor that was added, unfrozen or given another rule since then starts afresh, with a warning.
  * Settings are not saved; `note` is UTF-8 text of the trainer's own, such as its schedule. Rank 0's is kept,
  * and every rank gets it back, valid until the next load. Both may be NULL. */
 CANZONA_API canzona_status canzona_save(canzona_runtime* runtime, const char* folder, const char* note);

@@ -10,6 +10,7 @@ __all__ = ["Error", "Plan", "manifest", "plan"]
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name == "torch":  # imported on first use, so that planning needs no PyTorch
-        return importlib.import_module(".torch", __name__)
+    # Imported on first use, so that planning needs no PyTorch.
+    if name in ("torch", "transformers", "megatron", "torchtitan"):
+        return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""The engine's collectives on the trainer's process groups, for CPU tensors."""
+"""The engine's collectives on gloo groups of its own, for CPU tensors."""
 
 import ctypes
 from datetime import timedelta
@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 
 from ._enums import DTYPES, Group, Kind
-from ._ranks import Ranks
+from ._ranks import Links
 
 
 def _view(address: int, numel: int, dtype: torch.dtype) -> torch.Tensor:
@@ -18,13 +18,10 @@ def _view(address: int, numel: int, dtype: torch.dtype) -> torch.Tensor:
 
 
 class Collectives:
-    """Starts each one on the calling thread, so that it keeps its place among the trainer's own."""
-
-    def __init__(self, ranks: Ranks, buffers: list[torch.Tensor]) -> None:
-        self._ranks = ranks
+    def __init__(self, links: Links, buffers: list[torch.Tensor]) -> None:
+        self._groups = links.groups
         self._buffers = buffers  # kept for as long as a transfer may touch them
         self._under_way: dict[int, list[Any]] = {}
-        self._sums: dict[int, torch.Tensor] = {}
 
     def start(
         self,
@@ -39,10 +36,10 @@ class Collectives:
     ) -> None:
         tensor = _view(data, sum(counts), DTYPES[dtype])
         works = self._under_way[key] = []
+        members = self._groups[Group(group)]
         if kind == Kind.ALL_REDUCE:
-            self._sums[key] = tensor
+            works.append(dist.all_reduce(tensor, group=members, async_op=True))
             return
-        members = self._ranks.groups[Group(group)]
         if kind == Kind.ALL_TO_ALL:
             inbox = _view(received, sum(received_counts), DTYPES[dtype])
             works.append(
@@ -61,7 +58,3 @@ class Collectives:
         deadline = timedelta(seconds=max(timeout_seconds, 0.001))
         for work in self._under_way.pop(key):
             work.wait(deadline)
-        # A sum over all ranks takes a pass over each group in turn. The engine always awaits one at once.
-        if (tensor := self._sums.pop(key, None)) is not None:
-            for members in self._ranks.span:
-                dist.all_reduce(tensor, group=members, async_op=True).wait(deadline)

@@ -8,6 +8,7 @@ import torch
 from .. import _runtime
 from ._collectives import Collectives
 from ._enums import DTYPE_CODES
+from ._ranks import Links
 from ._setup import Setup
 from ._storage import Storage
 
@@ -18,6 +19,7 @@ class Engine:
     def __init__(
         self,
         setup: Setup,
+        links: Links,
         storage: Storage,
         settings: list[dict[str, Any]],
         group_of: dict[int, int],
@@ -37,10 +39,10 @@ class Engine:
             wire=DTYPE_CODES[wire],
             threads=0,  # OpenMP's number, which torch.set_num_threads sets
             timeout=timeout,
-            collectives=None if cuda else Collectives(ranks, [storage.parameters, storage.gradients]),
+            collectives=None if cuda else Collectives(links, [storage.parameters, storage.gradients]),
             cuda_device=setup.device.index if cuda else None,
             stream=self._stream,
-            nccl_id=ranks.from_first(_runtime.nccl_id() if ranks.rank == 0 else b"")
+            nccl_id=ranks.from_rank(0, _runtime.nccl_id() if ranks.rank == 0 else b"")
             if cuda and ranks.size > 1
             else b"",
         )

@@ -1,135 +1,155 @@
-"""Leads autograd's gradients into the flat buffer, and tells the engine when each is complete."""
+"""Leads autograd's gradients into the flat buffer. Nothing leaves the rank before the step, so a loop may do with
+its gradients whatever it could in one process."""
 
+import weakref
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch.distributed.tensor import DTensor
 
-from .. import _runtime
-from ._hooks import Fp32Gradient, WeakHook
+from . import _live
+from ._hooks import WeakHook
 from ._replicated import Replicated
 from ._sharding import local
 from ._storage import Slot, Storage
 
-_CHANGED = (
-    'the gradient of "{}" was changed after backward() had begun to reduce it over the ranks. To clip or unscale, use '
-    "the optimizer's max_grad_norm or step(loss_scale=). To edit local gradients, run backward() under no_sync()"
-)
-
 
 class Gradients:
-    """A parameter has a gradient exactly when its `grad` is not None, as for any optimizer."""
-
-    def __init__(
-        self, storage: Storage, runtime: Callable[[], _runtime.Runtime], replicated: Replicated, reduces: bool
-    ) -> None:
+    def __init__(self, storage: Storage, replicated: Replicated) -> None:
         self.sync = True
         self._storage = storage
-        self._runtime = runtime
         self._replicated = replicated
-        self._reduces = reduces
-        self._written: dict[Slot, int] = {}  # the tensor's version when autograd last wrote it
-        self._marked: set[Slot] = set()
-        self._mixed = False  # whether the buffer may hold other ranks' gradients
-        self._accumulators: list[Any] = []
+        self._written: set[Slot] = set()  # whose part of the buffer may not be zero
+        self._spent: dict[Slot, Callable[[], torch.Tensor | None]] = {}  # what the last step took
+        self._kept: list[torch.Tensor] | None = None  # the same, once the trainer wants gradients to last
+        self._revived: dict[Slot, int] = {}  # given back as zeros, with their versions then
+        self._witness: tuple[Slot, int, torch.Tensor] | None = None  # a gradient's version and norm
 
     def attach(self) -> list[Any]:
-        """Installs the hooks, and returns their handles."""
+        """Installs the hooks, and returns their handles. They are the tensors' own, so they outlast a cast."""
         handles: list[Any] = []
         for slot in self._storage.slots:
             if slot.fsdp is not None:
                 continue  # FSDP2 delivers its gradients on a stream of its own, so they are copied in at the step
             if slot.parameter.dtype != torch.float32:
-                handles.append(Fp32Gradient(slot.parameter))
-            accumulator = torch.autograd.graph.get_gradient_edge(slot.parameter).node
-            self._accumulators.append(accumulator)  # it lives, with its hook, only while something holds it
-            handles.append(accumulator.register_prehook(WeakHook(self._before, slot)))
+                slot.parameter.grad_dtype = None  # any, so that it can be fp32
+            if self._looks_before(slot):
+                handles.append(slot.parameter.register_hook(WeakHook(self._before, slot)))
             handles.append(slot.parameter.register_post_accumulate_grad_hook(WeakHook(self._after, slot)))
         return handles
 
-    def _before(self, slot: Slot, incoming: tuple[torch.Tensor | None]) -> tuple[torch.Tensor] | None:
-        if (grad := incoming[0]) is None:
-            return None
-        # Two gradients stand for all: model.zero_grad() clears every one.
-        cleared = any(
-            s in self._written and s.parameter.grad is None for s in (slot, next(iter(self._written), slot))
+    def _looks_before(self, slot: Slot) -> bool:
+        return isinstance(slot.parameter, DTensor) or self._replicated.sums(slot)
+
+    def _before(self, slot: Slot, grad: torch.Tensor | None) -> torch.Tensor | None:
+        if isinstance(grad, DTensor) and isinstance(slot.parameter, DTensor):
+            return grad.redistribute(placements=slot.parameter.placements)
+        return grad if grad is None else self._replicated.complete(slot, grad)
+
+    @cached_property
+    def _left_to_ddp(self) -> set[int]:
+        """DDP wants a gradient in its parameter's type, and with bucket views in memory of its own."""
+        wrappers = (
+            _live.ddp_wrappers([s.parameter for s in self._storage.slots]) if dist.is_initialized() else []
         )
-        if cleared or slot in self._marked:
-            self._resume()
-            self._review()
-        self.bind(slot)
-        if isinstance(grad, DTensor) and isinstance(slot.grad, DTensor):
-            return (grad.redistribute(placements=slot.grad.placements),)
-        return (self._replicated.complete(slot, grad),)
+        return {
+            id(p)
+            for ddp in wrappers
+            for p in ddp.parameters()
+            if ddp.gradient_as_bucket_view or p.dtype != torch.float32
+        }
 
     def _after(self, slot: Slot, parameter: torch.Tensor) -> None:
-        if parameter.grad is None or slot in self._marked:
+        grad = parameter.grad
+        self._revived.pop(slot, None)
+        if grad is None or grad.is_sparse or grad.requires_grad or id(parameter) in self._left_to_ddp:
             return
-        self.bind(slot)
-        if self.sync and self._reduces:
-            self._replicated.sample(slot)
-            self._marked.add(slot)
-            self._mixed = True
-            self._runtime().gradient_ready(slot.index)
+        if slot.fits():
+            self._bind(slot)
+            if self._witness is None or self._witness[0] is slot:
+                self._witness = (slot, slot.grad._version, slot.local_grad.norm()) if self.sync else None
 
-    def bind(self, slot: Slot) -> None:
+    def _dense(self, slot: Slot, grad: torch.Tensor) -> torch.Tensor:
+        if isinstance(grad, DTensor) and isinstance(slot.parameter, DTensor):
+            grad = grad.redistribute(placements=slot.parameter.placements)
+        return local(grad).detach().to_dense()
+
+    def _copy(self, slot: Slot) -> None:
+        if (grad := slot.parameter.grad) is not None and not slot.holds(grad):
+            slot.local_grad.copy_(self._dense(slot, grad))
+        self._written.add(slot)
+
+    def _bind(self, slot: Slot) -> None:
         """Makes `grad` the view, with the values of whatever it was."""
-        current = slot.parameter.grad
-        if current is not None and current is not slot.grad:
-            if isinstance(current, DTensor) and isinstance(slot.grad, DTensor):
-                current = current.redistribute(placements=slot.grad.placements)
-            dense = local(current).detach().to_dense()
-            if self._mixed and slot not in self._written:
-                slot.local_grad.add_(dense)  # to what other ranks have contributed
-            else:
-                slot.local_grad.copy_(dense)
-        if slot.fsdp is None:
-            slot.parameter.grad = slot.grad
-        self._written[slot] = slot.grad._version
+        self._copy(slot)
+        slot.parameter.grad = slot.grad
 
-    def _review(self) -> None:
-        """Takes account of what the trainer did to the gradients since autograd wrote them."""
-        cleared = [slot for slot in self._written if slot.parameter.grad is None]
-        if cleared and len(cleared) == len(self._written):
-            self.discard()
-            return
-        for slot, version in self._written.items() if self._mixed else ():
-            if slot.parameter.grad is not slot.grad or slot.grad._version != version:
-                raise RuntimeError(_CHANGED.format(slot.name))
-        for slot in cleared:
-            slot.local_grad.zero_()
-            del self._written[slot]
+    def _has_gradient(self, slot: Slot) -> bool:
+        """Zeros that `zero_grad` gave back are none, unless a CUDA graph, which runs no hook, has replaced them."""
+        grad = slot.parameter.grad
+        return grad is not None and (not self._is_revived(slot, grad) or bool(local(grad).any()))
 
-    def _resume(self) -> None:
-        """Before more is added to gradients that are already on their way."""
-        if self._marked:
-            self._runtime().resume_accumulation()
-            self._marked.clear()
+    def _is_revived(self, slot: Slot, grad: torch.Tensor) -> bool:
+        return slot in self._revived and (slot.fsdp is None or self._revived[slot] == local(grad)._version)
 
-    def discard(self) -> None:
-        self._resume()
-        if self._written:
-            self._storage.gradients.zero_()
-        self.forget()
-
-    def hand_over(self) -> None:
-        """Before a step: every gradient is in the buffer, and the engine knows which are absent."""
-        self._review()
+    def collect(self) -> list[Slot]:
+        """Before a step: brings every gradient into the buffer, and returns the slots that have none."""
+        absent = []
         for slot in self._storage.slots:
-            if slot.parameter.grad is not None and slot not in self._marked:
-                self.bind(slot)
-                if not self._mixed:
-                    self._replicated.sample(slot)
-        runtime = self._runtime()
-        for slot in self._storage.slots:
-            if slot.parameter.grad is None:
-                runtime.gradient_absent(slot.index)
+            if self._has_gradient(slot):
+                self._copy(slot)
+                self._replicated.sample(slot)
+                continue
+            absent.append(slot)
+            if slot in self._written:
+                slot.local_grad.zero_()
+        return absent
 
-    def forget(self) -> None:
-        """Once the buffer is all zeros."""
+    def was_clipped(self) -> bool:
+        """Whether the trainer has scaled this rank's gradients by something other than a count or its inverse."""
+        if self._witness is None:
+            return False
+        slot, version, norm = self._witness
+        if slot.parameter.grad is not slot.grad or slot.grad._version == version:
+            return False
+        factor = float(slot.local_grad.norm() / norm)
+        count = max(factor, 1 / factor) if 0 < factor < float("inf") else 1
+        return abs(count - round(count)) > 1e-5 * count
+
+    def spend(self) -> None:
+        """After a step, which leaves the buffer at zero."""
+        grads = {slot: grad for slot in self._storage.slots if (grad := slot.parameter.grad) is not None}
+        self._spent = {slot: weakref.ref(grad) for slot, grad in grads.items()}
+        self._kept = None if self._kept is None else [*grads.values()]
+        self._forget()
+
+    def _forget(self) -> None:
         for slot in self._storage.slots:
             slot.parameter.grad = None
         self._written.clear()
-        self._marked.clear()
-        self._mixed = False
+        self._revived.clear()
+        self._witness = None
+
+    def clear(self, set_to_none: bool = True) -> None:
+        """Without `set_to_none`, each gradient is the same tensor as before, also one that a step has taken."""
+        grads = {slot: slot.parameter.grad for slot in self._storage.slots}
+        unused = {s for s, grad in grads.items() if grad is None or self._is_revived(s, grad)}
+        spent, self._spent = self._spent, {}
+        if self._written:
+            self._storage.gradients.zero_()
+        self._forget()
+        for slot, grad in grads.items() if not set_to_none else ():
+            if grad is None and slot in spent and (grad := spent[slot]()) is None:
+                grad = (
+                    slot.grad if slot.parameter.dtype == torch.float32 else torch.zeros_like(slot.parameter)
+                )
+            if grad is not None:
+                slot.parameter.grad = grad = grad.detach() if grad.requires_grad else grad
+                grad.zero_()
+                self._written.add(slot)
+                if slot in unused:
+                    self._revived[slot] = local(grad)._version
+        self._kept = None if set_to_none else []

@@ -4,7 +4,6 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import nn
 
 from ._storage import Slot
@@ -37,20 +36,6 @@ def await_before_use(model: nn.Module, slots: list[Slot], wait: Callable[..., No
             handles.append(module.register_state_dict_pre_hook(hook))
             handles.append(module._register_load_state_dict_pre_hook(hook))
     return handles
-
-
-class Fp32Gradient:
-    """Lets a bf16 parameter have an fp32 gradient, until it is removed like a hook."""
-
-    def __init__(self, parameter: nn.Parameter) -> None:
-        self._parameter = parameter
-        parameter.grad_dtype = None
-        parameter.grad = None if parameter.grad is None else parameter.grad.float()
-        parameter.grad_dtype = torch.float32
-
-    def remove(self) -> None:
-        self._parameter.grad = None
-        self._parameter.grad_dtype = self._parameter.dtype
 
 
 def remove_all(handles: list[Any]) -> None:

@@ -10,7 +10,7 @@ from torch.distributed.tensor import DTensor
 from .. import _planning
 from .._planner import Error
 from ._enums import PARAMETER_DTYPES
-from ._sharding import dtensor_shard, find_shard_group, named_parameters
+from ._sharding import Shards, dtensor_shard, find_shards, named_parameters, unwrap
 
 _CONVOLUTIONS = (nn.Conv1d, nn.ConvTranspose1d)
 
@@ -56,10 +56,14 @@ def _describe(
     return entry
 
 
+def _output_head(model: nn.Module) -> Any:
+    return getattr(model, "get_output_embeddings", lambda: None)()
+
+
 def _vocabulary(model: nn.Module) -> set[int]:
     """The ids of embeddings and output heads. The planner knows more of them by name."""
     modules = [m for m in model.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag)]
-    head: Any = getattr(model, "get_output_embeddings", lambda: None)()
+    head = _output_head(model)
     found = {
         id(p) for module in [*modules, head] if module is not None for p in module.parameters(recurse=False)
     }
@@ -69,7 +73,7 @@ def _vocabulary(model: nn.Module) -> set[int]:
 
 
 def describe_tensors(
-    model: nn.Module, shards: int, trained: set[int], elementwise: set[int]
+    model: nn.Module, shards: Shards, trained: set[int], elementwise: set[int]
 ) -> list[dict[str, Any]]:
     """Manifest entries, before the planner's defaults. The sets hold ids of parameters."""
     elementwise = elementwise | _vocabulary(model)
@@ -79,7 +83,7 @@ def describe_tensors(
     for name, module, parameter in named_parameters(model):
         if parameter.numel() == 0:
             continue
-        entry = _describe(name, module, parameter, getattr(model, "config", None), shards)
+        entry = _describe(name, module, parameter, getattr(model, "config", None), shards.count)
         if id(parameter) in elementwise:
             entry["update"] = "elementwise"
         if first_names.setdefault(id(parameter), name) != name:
@@ -94,6 +98,23 @@ def describe_tensors(
     return entries
 
 
+def with_module_rules(model: nn.Module, entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Gives AdamW to the tensors of norms and of PEFT's copies of a head, whatever their names."""
+    copies = getattr(_output_head(model), "modules_to_save", None)
+    heads = {id(p) for p in copies.parameters()} if isinstance(copies, nn.Module) else set()
+    names = {
+        name
+        for name, module, parameter in named_parameters(model)
+        if id(parameter) in heads or type(module).__name__.rstrip("123dD").endswith("Norm")
+    }
+    return [entry | {"update": "elementwise"} if entry["name"] in names else entry for entry in entries]
+
+
+def live_model(entries: list[dict[str, Any]]) -> dict[str, Any]:
+    """What the planner takes for MODEL, so that it applies the rule that configs and safetensors get."""
+    return {"format": "canzona-live-model", "manifest": {"tensors": entries}}
+
+
 def manifest(
     model: nn.Module,
     *,
@@ -105,7 +126,7 @@ def manifest(
 
     `matrix` and `elementwise` are name patterns that override the update rule.
     """
-    group = find_shard_group(model, tp_group)
+    model = unwrap(model)
     trained = {id(p) for p in model.parameters() if p.requires_grad}
-    tensors = describe_tensors(model, group.size() if group else 1, trained, set())
-    return _planning.manifest({"tensors": tensors}, matrix=matrix, elementwise=elementwise)
+    tensors = with_module_rules(model, describe_tensors(model, find_shards(model, tp_group), trained, set()))
+    return _planning.manifest(live_model(tensors), matrix=matrix, elementwise=elementwise)

@@ -5,6 +5,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,30 +13,34 @@ import torch.distributed as dist
 from torch import nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .. import _planning, _runtime
+from .. import _planning
 from .._planner import Error
-from . import _groups
+from . import _groups, _placement, _saved
+from ._averaged import Averaged
 from ._engine import Engine
 from ._enums import PARAMETER_DTYPES, Group
 from ._gradients import Gradients
 from ._hooks import await_before_use, remove_all
+from ._overlap import OverlappedGradients
+from ._ranks import Links, Ranks
 from ._replicated import Replicated
 from ._setup import PlanSource, Setup, set_up
-from ._sharding import find_shard_group, fsdp_modules, named_parameters
-from ._state import check_state, export_state, state_fields
-from ._storage import Storage
+from ._sharding import find_shards, fsdp_modules, local, named_parameters, refuse_megatron_ddp, unwrap
+from ._state import Fields, State
+from ._storage import Slot, Storage
 
 _OPTIMIZERS = ("muon", "shampoo", "soap")
 _OPTIMIZER_OF: Any = WeakIdKeyDictionary()  # a parameter lives in the buffers of one optimizer at a time
 
 
 class Optimizer(torch.optim.Optimizer):
-    """Muon, Shampoo or SOAP on a model's matrices, and AdamW on the rest. It also takes the place of DDP.
+    """Muon, Shampoo or SOAP on a model's matrices, and AdamW on the rest. It averages the gradients over
+    the replicas too, unless DDP has done that.
 
     Make it on every rank, after the model is sharded and on its device.
 
     Args:
-        model: The model, not wrapped in DDP.
+        model: The model, with or without DDP.
         optimizer: "muon" (the default, or the plan's), "shampoo" or "soap".
         params: Parameters or parameter groups, as for any optimizer. By default, all that require gradients.
         adamw: Settings of AdamW, such as {"lr": 3e-4}.
@@ -46,6 +51,8 @@ class Optimizer(torch.optim.Optimizer):
         dp_group: The replicas. By default, all ranks that hold the same shard.
         tp_group: The shards. By default, found from DTensors or from Megatron.
         sum_over_tp: Name patterns of replicated parameters of whose gradient each TP rank computes a part.
+        overlap_reduce: Reduces gradients during backward. Outside `no_sync`, all ranks must then make the same
+            backward passes, over the same parameters, and leave `grad` alone until the step.
         overlap_gather: Lets the next forward pass start while parameters still arrive; see `synchronize`.
         wire: torch.bfloat16 halves the bytes of gradients and updates in transit.
         timeout: Seconds to wait for another rank.
@@ -66,6 +73,7 @@ class Optimizer(torch.optim.Optimizer):
         dp_group: dist.ProcessGroup | None = None,
         tp_group: dist.ProcessGroup | None = None,
         sum_over_tp: Sequence[str] = (),
+        overlap_reduce: bool = False,
         overlap_gather: bool = False,
         wire: torch.dtype = torch.float32,
         timeout: float = 600.0,
@@ -80,74 +88,81 @@ class Optimizer(torch.optim.Optimizer):
         name = (optimizer or "muon").lower()
         if name not in _OPTIMIZERS:
             raise Error(f'optimizer is "{optimizer}"; choose from {", ".join(_OPTIMIZERS)}')
+        model = unwrap(model)
         groups = _groups.listed_groups(model.parameters() if params is None else params)
         listed = [p for group in groups for p in group["params"]]
         trained = [p for p in listed if p.requires_grad and p.numel()]
-        tp_group = find_shard_group(model, tp_group)
+        shards = find_shards(model, tp_group)
         options = {
             "optimizer": name,
             "set": _groups.planned_settings(name, settings) if plan is None else {},
             **(plan_options or {}),
         }
-        setup = set_up(model, trained, _groups.adamw_only(groups), plan, options, dp_group, tp_group, rename)
-        if optimizer is not None and name != setup.options["optimizer"]:
-            raise Error(f"the plan is for {setup.options['optimizer']}, not {name}")
+        make_plan = partial(_planning.plan, **options)
+        setup = set_up(model, trained, _groups.adamw_only(groups), plan, make_plan, dp_group, shards, rename)
+        planned = setup.document["options"]
+        if optimizer is not None and name != planned["optimizer"]:
+            raise Error(f"the plan is for {planned['optimizer']}, not {name}")
 
-        name = setup.options["optimizer"]
-        defaults = _groups.complete(name, setup.options["settings"] | _groups.engine_settings(settings))
+        name = planned["optimizer"]
+        defaults = _groups.complete(name, planned["settings"] | settings)
         is_matrix = {id(p): setup.rank_plan.tensor(index).is_matrix for index, p in setup.parameters.items()}
+        adamw = _groups.adamw_settings({**settings, "adamw": adamw})
+        self._split = partial(_groups.split_groups, groups, optimizer=name, defaults=defaults, adamw=adamw)
         self._sealed = False
-        super().__init__(
-            _groups.split_groups(
-                groups, is_matrix, name, defaults, _groups.adamw_settings({**settings, "adamw": adamw})
-            ),
-            {},
-        )
+        super().__init__(self._split(is_matrix), {})
         self._sealed = True
         self.defaults = defaults
         self.max_grad_norm = max_grad_norm
         self.plan: _planning.Plan = setup.plan
-        self._ranks = setup.ranks
+        self._setup = setup
         self._step_supports_amp_scaling = setup.ranks.size > 1  # so that step() learns of a GradScaler
         frozen = {id(p) for p in listed if not p.requires_grad}
         self._frozen = [(key, p) for key, _, p in named_parameters(model) if id(p) in frozen]
         self._fsdp_modules = fsdp_modules(model)
-        storage = self._start(model, setup, wire, timeout)
+        self._warned: set[str] = set()
+        self._whole: dict[Slot, Fields] | None = None
+        self._has_stepped = False
+        self._links = Links.connect(setup.ranks, setup.rank_plan, setup.device, timeout)
+        self._start(model, setup, wire, timeout)
 
-        replicated = [slot for slot in self._slots if slot.index in setup.replicated]
-        self._replicated = Replicated(model, replicated, tp_group, sum_over_tp)
-        reduces = any(setup.ranks.count(kind) > 1 for kind in (Group.DATA, Group.EXPERT_DATA))
-        self._gradients = Gradients(storage, self._engine, self._replicated, reduces)
-        self._overlap = (
-            overlap_gather and not self._fsdp_modules
-        )  # FSDP2 reads its shards before any hook of ours runs
+        replicated = [slot for slot in self._slots if setup.is_replicated(slot.index)]
+        self._replicated = Replicated(model, replicated, next(iter(shards.groups), None), sum_over_tp)
+        early = overlap_reduce and self._links.has_replicas and not self._fsdp_modules
+        self._gradients = (
+            OverlappedGradients(self._storage, self._replicated, self._engine)
+            if early
+            else Gradients(self._storage, self._replicated)
+        )
+        self._averaged = Averaged(self._links, possible=not early and not setup.has_expert_ranks)
+        # FSDP2 reads its shards before any hook of ours runs.
+        self._overlap = overlap_gather and not self._fsdp_modules
         self._handles = self._gradients.attach() + (
             await_before_use(model, self._slots, self._await) if self._overlap else []
         )
         weakref.finalize(self, remove_all, self._handles)
 
-    def _start(self, model: nn.Module, setup: Setup, wire: torch.dtype, timeout: float) -> Storage:
+    def _start(self, model: nn.Module, setup: Setup, wire: torch.dtype, timeout: float) -> None:
         for parameter in setup.parameters.values():
             if (previous := _OPTIMIZER_OF.get(parameter, lambda: None)()) is not None:
                 previous._detach()
             _OPTIMIZER_OF[parameter] = weakref.ref(self)
-        storage = Storage(model, setup.rank_plan, setup.parameters, setup.device)
-        storage.move_in(model, setup.ranks)
-        slot_of = {id(slot.parameter): slot for slot in storage.slots}
+        self._storage = Storage(model, setup.rank_plan, setup.parameters, setup.device)
+        self._storage.move_in(model, setup.ranks, self._links)
+        slot_of = {id(slot.parameter): slot for slot in self._storage.slots}
         self._members = [[slot_of[id(p)] for p in group["params"]] for group in self.param_groups]
         self._slots = [slot for members in self._members for slot in members]
         group_of = {slot.index: number for number, members in enumerate(self._members) for slot in members}
-        self._sent = [_groups.known_settings(group) for group in self.param_groups]
-        self._engine = Engine(setup, storage, self._sent, group_of, wire, timeout)
+        self._sent = _groups.Sent(self.param_groups)
+        self._engine = Engine(setup, self._links, self._storage, self._sent.settings, group_of, wire, timeout)
         # The state is in the engine, but PyTorch's checkpoint helpers look here for the names of its fields.
-        self._placeholders = state_fields(self._engine(), self._slots)
-        self.state.update(self._placeholders)
-        return storage
+        self._state = State(self._engine(), self._slots)
+        self.state.update(self._state.placeholders())
 
     def _detach(self) -> None:
         if self._engine.is_open:
             self.synchronize()
-            self._gradients.discard()
+            self._gradients.clear()
             remove_all(self._handles)
             self._engine.close()
 
@@ -155,13 +170,53 @@ class Optimizer(torch.optim.Optimizer):
         for index in indices:
             self._engine().await_parameters(index)
 
-    def _take_parameters(self) -> _runtime.Runtime:
-        """The runtime, once every parameter is in its buffer and at rest."""
+    def _take_parameters(self) -> None:
+        """Before the engine changes them: brings every parameter into its buffer, and to rest."""
         self.synchronize()
+        self._whole = None
         with torch.no_grad():
             for slot in self._slots:
                 slot.adopt()
-        return self._engine()
+
+    def _note_changes(self, slots: Iterable[Slot]) -> None:
+        """After the engine has changed weights: autograd must refuse graphs that saved the old ones."""
+        torch.autograd.graph.increment_version([t for s in slots for t in (s.parameter, local(s.parameter))])
+        while message := self._engine().take_warning():
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+    def _check_before_step(self, loss_scale: float) -> None:
+        if not loss_scale > 0 or (self.max_grad_norm is not None and not self.max_grad_norm > 0):
+            raise Error("loss_scale and max_grad_norm must be positive")
+        for name, parameter in self._frozen:
+            if parameter.grad is not None:
+                raise RuntimeError(
+                    f'"{name}" was frozen when the optimizer was made, and has a gradient now; make a new one, '
+                    "and give it this one's state_dict()"
+                )
+        ranks, parameters = self._setup.ranks, [slot.parameter for slot in self._slots]
+        refuse_megatron_ddp(parameters)
+        if not self._has_stepped:
+            _placement.refuse_unseen_pipeline(parameters, ranks, self._setup.document["topology"]["pp"])
+        if self.max_grad_norm and dist.is_initialized() and ranks.size < dist.get_world_size():
+            self._warn_once(
+                f"max_grad_norm sees the gradients of {ranks.size} of {dist.get_world_size()} ranks. If the others "
+                "are pipeline stages, each is clipped by its own norm; leave out dp_group=, or pass a plan="
+            )
+
+    def _scaler_factor(self, averaged: bool) -> float:
+        """What a GradScaler has left for the step to divide by."""
+        if not averaged or self._setup.ranks.size > self._links.groups[Group.DATA].size():
+            raise RuntimeError(
+                "GradScaler sees only this rank's gradients, so the ranks would disagree; "
+                "use step(loss_scale=), skipped and max_grad_norm"
+            )
+        scale = getattr(self, "grad_scale", None)
+        return 1.0 if scale is None else float(scale)
 
     def step(self, closure: Callable[[], Any] | None = None, *, loss_scale: float = 1.0) -> Any:
         """Updates the model on all ranks, unless any gradient is inf or NaN. Afterwards every `grad` is None.
@@ -170,42 +225,44 @@ class Optimizer(torch.optim.Optimizer):
         """
         with torch.enable_grad():
             loss = closure() if closure is not None else None
-        if hasattr(self, "found_inf"):
-            raise RuntimeError(
-                "GradScaler sees only this rank's gradients, so the ranks would disagree; "
-                "use step(loss_scale=), skipped and max_grad_norm"
-            )
-        if not loss_scale > 0 or (self.max_grad_norm is not None and not self.max_grad_norm > 0):
-            raise Error("loss_scale and max_grad_norm must be positive")
-        for name, parameter in self._frozen:
-            if parameter.grad is not None:
-                raise RuntimeError(
-                    f'"{name}" was frozen when the optimizer was made, and has a gradient now; make a new one'
-                )
-        runtime = self._take_parameters()
-        _groups.send_changes(runtime, self.param_groups, self._sent)
+        self._check_before_step(loss_scale)
+        self._take_parameters()
+        runtime, has_scaler = self._engine(), hasattr(self, "found_inf")
+        self._sent.update(runtime, self.param_groups)
         with torch.no_grad():
-            self._gradients.hand_over()
+            absent = self._gradients.collect()
+            averaged = self._averaged.check(self._storage.gradients, insist=has_scaler)
+        if has_scaler:
+            loss_scale *= self._scaler_factor(averaged)
         if (disagreement := self._replicated.first_disagreement()) is not None:
-            self._ranks.raise_together(disagreement)
-        runtime.step(self.max_grad_norm or 0.0, loss_scale)
-        self._gradients.forget()
+            self._setup.ranks.raise_together(disagreement)
+        clipped = self._links.has_replicas and not averaged and self._gradients.was_clipped()
+        for slot in absent:
+            runtime.gradient_absent(slot.index)
+        runtime.step(self.max_grad_norm or 0.0, loss_scale, averaged)
+        self._has_stepped = True
+        self._gradients.spend()
         if not self._overlap:
             self.synchronize()
-        while message := runtime.take_warning():
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        self._note_changes(self._slots if self._setup.ranks.size > 1 else {*self._slots} - {*absent})
+        if clipped:
+            self._warn_once(
+                "the gradients were scaled in place, as by clip_grad_norm_. Without DDP, `grad` is this rank's "
+                "own until the step, so each rank has clipped by its own norm; use the optimizer's max_grad_norm"
+            )
+        if len(absent) == len(self._slots) and runtime.report().idle:
+            warnings.warn(
+                "no parameter has a gradient on any rank, so the step changed nothing", RuntimeWarning, 3
+            )
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._engine()
-        had = [slot for slot in self._slots if slot.parameter.grad is not None and not set_to_none]
-        self._gradients.discard()
-        for slot in had:
-            self._gradients.bind(slot)
+        self._gradients.clear(set_to_none)
 
     @contextmanager
     def no_sync(self) -> Iterator[None]:
-        """Backward passes in this block only add to this rank's gradients."""
+        """Backward passes in this block only add to this rank's gradients. Without `overlap_reduce`, all do."""
         before, self._gradients.sync = self._gradients.sync, False
         try:
             yield
@@ -223,43 +280,82 @@ class Optimizer(torch.optim.Optimizer):
 
     @property
     def skipped(self) -> bool:
-        """Whether the last step met inf or NaN on any rank, and so changed nothing."""
+        """Whether the last step met inf, NaN or an overflow on any rank, and so changed nothing."""
         return self._engine().report().skipped
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """On all ranks: writes the trained weights, the state and the groups' settings, for `load` on any topology."""
-        note = _groups.write_note(self.param_groups, self._members, self._ranks)
-        self._take_parameters().save(os.fspath(folder), note)
+        note = _groups.write_note(self.param_groups, self._members, self._setup.ranks)
+        self.synchronize()
+        with torch.no_grad(), self._storage.showing_the_model():
+            self._engine().save(os.fspath(folder), note)
+        self._note_changes([])
 
     def load(self, folder: str | os.PathLike[str]) -> None:
-        note = self._take_parameters().load(os.fspath(folder))
-        _groups.apply_note(note, self.param_groups, self._members)
+        self._take_parameters()
+        _groups.apply_note(self._engine().load(os.fspath(folder)), self.param_groups, self._members)
         self.synchronize()
         for module in self._fsdp_modules:
             module.reshard()  # or it would go on with the weights that it has gathered
+        self._note_changes(self._slots)
+
+    def consolidate_state_dict(self, to: int = 0) -> None:
+        """On all ranks: until the next step, `state_dict()` on rank `to` is whole, and loads on any topology."""
+        ranks, topology = self._setup.ranks, self._setup.document["topology"]
+        if topology["pp"] > 1 or topology["ep"] > 1:
+            raise Error("no rank has all the parameters under pipeline or expert parallelism; use save()")
+        if not 0 <= to < ranks.size:
+            raise Error(f"to is {to}, but there are {ranks.size} ranks")
+        self._whole = self._state.consolidate(
+            self._engine(), ranks, ranks.members.index(to) if ranks.members else to
+        )
+
+    def _layout(self, groups: list[_groups.Settings]) -> _saved.Layout:
+        names = {id(slot.parameter): slot.name for slot in self._slots}
+        return [(group["optimizer"], [names[id(p)] for p in group["params"]]) for group in groups]
+
+    def _layout_by_manifest(self) -> _saved.Layout:
+        patterns = {key: self._setup.document["options"][key] for key in ("matrix", "elementwise")}
+        tensors = _planning.manifest({"tensors": self._setup.described}, **patterns)["tensors"]
+        matrices = {entry["name"] for entry in tensors if entry["update"] == "matrix"}
+        return self._layout(self._split({id(slot.parameter): slot.name in matrices for slot in self._slots}))
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy, on the CPU, of this rank's part of the state."""
-        self.state.update(export_state(self._take_parameters(), self._slots, self._ranks.size > 1))
+        """A copy, on the CPU, of this rank's part of the state; see `consolidate_state_dict` for the whole."""
+        by_parts = _saved.is_for_distributed_checkpoint()
+        state = None if by_parts else self._whole
+        is_part = state is None and self._setup.ranks.size > 1
+        if is_part and self._averaged.seen and not by_parts:
+            warnings.warn(
+                "state_dict() has only this rank's part of the state, and under DDP only one rank's is usually "
+                "saved. Call consolidate_state_dict() on all ranks first, or save every rank's",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        state = state or self._state.export(self._engine(), is_part)
+        self.state.update({slot.parameter: dict(fields) for slot, fields in state.items()})
         try:
-            return super().state_dict()
+            plain = super().state_dict()
         finally:
-            self.state.update(self._placeholders)
+            self.state.update(self._state.placeholders())
+        return _saved.label(plain, self._layout(self.param_groups), self._setup.document["hash"], not is_part)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        groups = state_dict["param_groups"]
-        ours, theirs = (
-            [(len(g["params"]), g.get("optimizer")) for g in each] for each in (self.param_groups, groups)
+        """On all ranks: takes a whole state, or each rank's own part. Tensors that it lacks start afresh."""
+        layout = self._layout(self.param_groups)
+        saved = _saved.match(state_dict, layout, self._layout_by_manifest, self._setup.document["hash"])
+        self._state.load(
+            self._engine(), saved.state, saved.fresh, Ranks() if saved.is_enough else self._setup.ranks
         )
-        if ours != theirs:
-            raise Error(
-                "the saved parameter groups differ from this optimizer's in number, size or update rule"
-            )
-        saved = [state_dict["state"].get(key, {}) for group in groups for key in group["params"]]
-        load = check_state(self._take_parameters(), self._slots, saved)
-        super().load_state_dict({"state": {}, "param_groups": groups})
-        self.state.update(self._placeholders)
-        load()
+        self._whole = None
+        groups = [_groups.restored(*pair) for pair in zip(self.param_groups, saved.groups, strict=True)]
+        numbered = [group | {"params": [*range(len(group["params"]))]} for group in groups]
+        super().load_state_dict({"state": {}, "param_groups": numbered})
+        for ours, group in zip(self.param_groups, groups, strict=True):
+            ours.update(group)  # PyTorch has put copies in place of the trainer's tensors
+        self.state.update(self._state.placeholders())
+        for message in saved.warnings:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self._sealed:

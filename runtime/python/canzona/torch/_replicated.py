@@ -36,6 +36,9 @@ class Replicated:
         )
         self._samples: dict[str, torch.Tensor] | None = {} if self._group else None
 
+    def sums(self, slot: Slot) -> bool:
+        return self._weights.get(slot) is not None
+
     def complete(self, slot: Slot, grad: torch.Tensor) -> torch.Tensor:
         """The whole gradient, from this rank's part."""
         if (weight := self._weights.get(slot)) is not None:

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,13 @@ from torch import nn
 
 from .. import _planning, _runtime
 from .._planner import Error
+from . import _placement
 from ._agreement import match_parameters
-from ._enums import DTYPE_CODES, PARAMETER_DTYPES, Group
-from ._manifest import describe_tensors
+from ._enums import DTYPE_CODES, PARAMETER_DTYPES
+from ._manifest import describe_tensors, live_model, with_module_rules
+from ._placement import Tensors
 from ._ranks import Ranks
-from ._sharding import local, megatron_state, require_fsdp_everywhere
+from ._sharding import Shards, local, megatron_state, refuse_megatron_ddp, require_fsdp_everywhere
 
 PlanSource = _planning.Plan | str | os.PathLike[str]
 
@@ -24,12 +26,21 @@ PlanSource = _planning.Plan | str | os.PathLike[str]
 @dataclass
 class Setup:
     plan: _planning.Plan
-    options: dict[str, Any]  # the plan's
+    document: dict[str, Any]  # the plan, parsed
     rank_plan: _runtime.RankPlan
     ranks: Ranks
     parameters: dict[int, nn.Parameter]  # by their index in the plan
-    replicated: set[int]  # the indices of those that are not sharded
     device: torch.device
+    described: Tensors  # this rank's model as a manifest, whose defaults decide the update rules
+
+    def is_replicated(self, index: int) -> bool:
+        """Whether every TP rank holds the tensor whole."""
+        entry = self.document["manifest"]["tensors"][index]
+        return "tp_dim" not in entry and not entry.get("experts") and not self.document["topology"]["fsdp"]
+
+    @property
+    def has_expert_ranks(self) -> bool:
+        return any("expert_rank" in buffer for buffer in self.document["buffers"])
 
 
 def _device_of(parameters: list[nn.Parameter]) -> torch.device:
@@ -43,18 +54,7 @@ def _device_of(parameters: list[nn.Parameter]) -> torch.device:
     return devices.pop()
 
 
-def set_up(
-    model: nn.Module,
-    trained: list[nn.Parameter],
-    adamw_only: set[int],
-    source: PlanSource | None,
-    plan_options: Mapping[str, Any],
-    dp_group: dist.ProcessGroup | None,
-    tp_group: dist.ProcessGroup | None,
-    rename: Callable[[str], str],
-) -> Setup:
-    if isinstance(model, nn.parallel.DistributedDataParallel):
-        raise Error("the optimizer takes the place of DistributedDataParallel; pass the model without it")
+def _require_trainable(model: nn.Module, trained: list[nn.Parameter]) -> None:
     if not dist.is_initialized() and os.environ.get("WORLD_SIZE", "1").strip() not in ("", "1"):
         raise Error(
             f"WORLD_SIZE is {os.environ['WORLD_SIZE']}, but there is no process group, so each rank would train alone; "
@@ -62,48 +62,75 @@ def set_up(
         )
     if {id(p) for p in trained} - {id(p) for p in model.parameters()}:
         raise Error("params holds a tensor that is not a parameter of the model")
-    device = _device_of(trained)
-    shards = tp_group.size() if tp_group else 1
-    described = describe_tensors(model, shards, {id(p) for p in trained}, adamw_only)
+    refuse_megatron_ddp(trained)
     require_fsdp_everywhere(model, trained)
+
+
+def _renamed(described: Tensors, rename: Callable[[str], str]) -> Tensors:
+    return [
+        entry | {key: rename(entry[key]) for key in ("name", "tied_to") if key in entry}
+        for entry in described
+    ]
+
+
+def _ranks_for(document: dict[str, Any], shards: Shards, dp_group: dist.ProcessGroup | None) -> Ranks:
+    """Under a given plan."""
+    if not dist.is_initialized() or dist.get_world_size() == 1:
+        return Ranks()
+    if document["topology"]["pp"] > 1 or any("expert_rank" in buffer for buffer in document["buffers"]):
+        return Ranks.of_world([*range(dist.get_world_size())])
+    return _placement.among_replicas(dp_group, shards) if dp_group else _placement.among_all(shards)
+
+
+def set_up(
+    model: nn.Module,
+    trained: list[nn.Parameter],
+    adamw_only: set[int],
+    source: PlanSource | None,
+    make_plan: Callable[..., _planning.Plan],
+    dp_group: dist.ProcessGroup | None,
+    shards: Shards,
+    rename: Callable[[str], str],
+) -> Setup:
+    """`make_plan(model, **topology)` serves if there is no `source`."""
+    _require_trainable(model, trained)
+    device = _device_of(trained)
+    described = describe_tensors(model, shards, {id(p) for p in trained}, adamw_only)
     dtype = torch.bfloat16 if any(p.dtype == torch.bfloat16 for p in trained) else torch.float32
 
-    ranks = None
+    ranks, prefix = None, ""
     if source is None:
         if (state := megatron_state()) and state.get_pipeline_model_parallel_world_size() > 1:
             raise Error(
-                "under pipeline parallelism a rank sees only its own layers; pass a plan= that was made with --pp"
+                "under pipeline parallelism a rank sees only its own layers; use canzona.megatron, "
+                "or pass a plan= that was made with --pp"
             )
-        ranks = Ranks.grid(dp_group, tp_group)
-        tensors = [{**entry, "name": rename(entry["name"])} for entry in described]
-        for entry in tensors:
-            if "tied_to" in entry:
-                entry["tied_to"] = rename(entry["tied_to"])
-        source = _planning.plan(
-            {"tensors": tensors},
-            dp=ranks.count(Group.DATA),
-            tp=shards,
+        tensors = _renamed(with_module_rules(model, described), rename)
+        placement = _placement.place(trained, tensors, shards, dp_group)
+        ranks, (tensors, prefix) = placement.ranks, _placement.whole_model(placement, tensors)
+        replicas = ranks.size // shards.count // placement.stages
+        source = make_plan(
+            live_model(tensors),
+            dp=replicas,
+            pp=placement.stages,
             dtype=PARAMETER_DTYPES[dtype],
-            **plan_options,
+            **shards.flags,
         )
     plan = source if isinstance(source, _planning.Plan) else _planning.Plan.load(source)
     document = json.loads(plan.text)
+    ranks = ranks or _ranks_for(document, shards, dp_group)
+    rank_plan = _runtime.RankPlan(plan.text, ranks.rank, ranks.size, DTYPE_CODES[dtype])
 
     topology = document["topology"]
-    spans_all = topology["pp"] > 1 or any("expert_rank" in buffer for buffer in document["buffers"])
-    if ranks is None and not (spans_all and dist.is_initialized()):
-        ranks = Ranks.grid(dp_group, tp_group)
-    rank, size = (ranks.rank, ranks.size) if ranks else (dist.get_rank(), dist.get_world_size())
-    rank_plan = _runtime.RankPlan(plan.text, rank, size, DTYPE_CODES[dtype])
-    ranks = ranks or Ranks.of_plan(model, rank_plan)
-
     failure, parameters = None, {}
     try:
-        if topology["tp"] != shards or (tp_group and tp_group.rank() != rank % shards):
+        if topology["tp"] != shards.count or shards.index != ranks.rank % shards.count:
             raise Error(
-                f"the plan shards tensors over {topology['tp']} consecutive ranks, and the model over {shards}"
+                f"the plan shards tensors over {topology['tp']} consecutive ranks, and the model over {shards.count}"
             )
-        parameters = match_parameters(model, described, document, rank_plan, rename)
+        parameters = match_parameters(
+            model, described, document, rank_plan, lambda name: prefix + rename(name)
+        )
         if wrong := [
             rank_plan.tensor(i)
             for i, p in parameters.items()
@@ -111,12 +138,6 @@ def set_up(
         ]:
             raise Error(f'the group of "{wrong[0].name}" asks for AdamW, but the plan has it as a matrix')
     except Error as error:
-        failure = f"rank {rank}: {error}" if size > 1 else str(error)
+        failure = f"rank {ranks.rank}: {error}" if ranks.size > 1 else str(error)
     ranks.raise_together(failure)
-    planned = document["manifest"]["tensors"]
-    replicated = {
-        i
-        for i in parameters
-        if "tp_dim" not in planned[i] and not topology["fsdp"] and not planned[i].get("experts")
-    }
-    return Setup(plan, document["options"], rank_plan, ranks, parameters, replicated, device)
+    return Setup(plan, document, rank_plan, ranks, parameters, device, _renamed(described, rename))

@@ -1,7 +1,8 @@
 """How a model's parameters are sharded: by DTensor, by FSDP2, or by Megatron's attributes."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -12,6 +13,13 @@ from torch.distributed.tensor import DTensor, Replicate, Shard
 from .._planner import Error
 
 _WRAPPERS = ("_orig_mod", "_checkpoint_wrapped_module")
+
+
+def unwrap(model: nn.Module) -> nn.Module:
+    """The model inside DDP and torch.compile."""
+    while isinstance(model, nn.parallel.DistributedDataParallel) or "_orig_mod" in model._modules:
+        model = next(model.children())
+    return model
 
 
 def named_parameters(model: nn.Module) -> Iterator[tuple[str, nn.Module, nn.Parameter]]:
@@ -59,8 +67,25 @@ def _lacks_partition(module: nn.Module, parameter: nn.Parameter) -> bool:
     return state is not None and state.get_tensor_model_parallel_world_size() > 1
 
 
-def find_shard_group(model: nn.Module, given: dist.ProcessGroup | None) -> dist.ProcessGroup | None:
-    """The ranks over which parameters are sharded."""
+def refuse_megatron_ddp(parameters: Iterable[nn.Parameter]) -> None:
+    if any(hasattr(p, "main_grad") and p.grad is None for p in parameters):
+        raise Error(
+            "the model is inside Megatron's DistributedDataParallel, which keeps the gradients for itself, so "
+            "nothing would train; use canzona.megatron, or pass a model that has never been wrapped"
+        )
+
+
+@dataclass
+class Shards:
+    """The ranks over which the parameters are sharded."""
+
+    index: int = 0
+    count: int = 1
+    groups: list[dist.ProcessGroup] = field(default_factory=list)  # one after another, they reach all shards
+    flags: dict[str, Any] = field(default_factory=dict)  # for the planner
+
+
+def find_shards(model: nn.Module, given: dist.ProcessGroup | None) -> Shards:
     group = given
     for name, module, parameter in named_parameters(model):
         if _lacks_partition(module, parameter):
@@ -81,7 +106,7 @@ def find_shard_group(model: nn.Module, given: dist.ProcessGroup | None) -> dist.
                 raise Error(
                     f'"{name}" has Megatron\'s partition attributes; say over which ranks, with tp_group='
                 )
-    return group
+    return Shards(group.rank(), group.size(), [group], {"tp": group.size()}) if group else Shards()
 
 
 def fsdp_modules(model: nn.Module) -> list[Any]:

@@ -1,132 +1,144 @@
-"""The engine's state as CPU tensors that torch.distributed.checkpoint can place in the whole."""
+"""Takes the state out of the engine, a rank's part or the whole, and puts it back under any plan."""
 
 import importlib.util
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
-from itertools import accumulate
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 
 from .. import _runtime
-from .._planner import Error
+from . import _pieces
+from ._pieces import Block, Pieces, Rectangle
+from ._ranks import Ranks
 from ._storage import Slot
 
-Pieces = list[_runtime.State]
+Fields = dict[str, torch.Tensor]
+Blocks = dict[tuple[str, str], list[Block]]  # by tensor and field
 
 
-def _fields(runtime: _runtime.Runtime, slots: list[Slot]) -> dict[int, dict[str, Pieces]]:
-    """This rank's pieces of each field of each tensor. An fp32 parameter is its own master weight."""
-    own_master = {slot.index for slot in slots if slot.data.dtype == torch.float32}
-    fields: dict[int, dict[str, Pieces]] = defaultdict(lambda: defaultdict(list))
-    for piece in runtime.state():
-        if piece.field != "master" or piece.tensor not in own_master:
-            fields[piece.tensor][piece.field].append(piece)
-    return fields
+class State:
+    def __init__(self, runtime: _runtime.Runtime, slots: list[Slot]) -> None:
+        """Reading the state leaves the master weights alone: the model may hold an average of them just now."""
+        slot_of = {slot.index: slot for slot in slots}
+        self.fields: dict[Slot, dict[str, Pieces]] = {slot: {} for slot in slots}
+        for piece in runtime.state():
+            slot = slot_of[piece.tensor]
+            if piece.field != "master" or slot.data.dtype != torch.float32:  # or it is its own master
+                self.fields[slot].setdefault(piece.field, []).append(piece)
 
+    def placeholders(self) -> dict[torch.Tensor, dict[str, Any]]:
+        """The names of each parameter's fields on this rank."""
+        return {slot.parameter: dict.fromkeys(fields) for slot, fields in self.fields.items()}
 
-def _layout(pieces: Pieces) -> tuple[tuple[int, ...], torch.dtype, dict[str, Any]]:
-    """The pieces lie one below the other. The attributes are those of a CheckpointableTensor."""
-    if pieces[0].field == "step":
-        return (), torch.int64, {}
-    tops = [0, *accumulate(piece.rows for piece in pieces)]
-    place = {
-        "global_shape": (pieces[0].total_rows, pieces[0].total_cols),
-        "global_offsets": tuple((piece.row, piece.col) for piece in pieces),
-        "local_offsets": tuple((top, 0) for top in tops[:-1]),
-        "local_sizes": tuple((piece.rows, piece.cols) for piece in pieces),
-    }
-    return (tops[-1], max(piece.cols for piece in pieces)), torch.float32, place
-
-
-def _runs(pieces: Pieces, tensor: torch.Tensor) -> Iterator[tuple[int, int, int]]:
-    """Host address, device address and bytes of each run that is contiguous in both."""
-    width, size = tensor.shape[1] if tensor.ndim else 1, tensor.element_size()
-    host = tensor.data_ptr()
-    for piece in pieces:
-        height = piece.rows if piece.cols == piece.row_stride == width else 1
-        for row in range(0, piece.rows, height):
-            yield (
-                host + row * width * size,
-                piece.data + row * piece.row_stride * size,
-                height * piece.cols * size,
+    def export(self, runtime: _runtime.Runtime, sharded: bool = False) -> dict[Slot, Fields]:
+        if sharded and importlib.util.find_spec("torch.distributed.checkpoint.protocol") is None:
+            raise RuntimeError(
+                "this PyTorch would checkpoint sharded state wrongly; upgrade it, or use Optimizer.save"
             )
-        host += piece.rows * width * size
+        return {
+            slot: {name: _pieces.read(runtime, pieces) for name, pieces in fields.items()}
+            for slot, fields in self.fields.items()
+        }
 
+    def consolidate(self, runtime: _runtime.Runtime, ranks: Ranks, to: int) -> dict[Slot, Fields] | None:
+        """Collective. The whole state, on rank `to`."""
+        whole: dict[str, Fields] = defaultdict(dict)
+        for sender in range(ranks.size):
+            mine = (
+                self._blocks({s.name: f for s, f in self.export(runtime).items()})
+                if sender == ranks.rank
+                else {}
+            )
+            blocks: Blocks = ranks.from_rank(sender, _compact(mine))
+            for (name, field), parts in blocks.items() if ranks.rank == to else ():
+                if field not in whole[name]:
+                    whole[name][field] = torch.zeros(
+                        parts[0].whole, dtype=parts[0].values.dtype, device="cpu"
+                    )
+                for part in parts:
+                    rows, cols = part.values.shape
+                    whole[name][field][part.row :, part.col :][:rows, :cols] = part.values
+        for fields in whole.values():
+            fields["step"] = fields["step"].view(())
+        return {slot: whole[slot.name] for slot in self.fields} if ranks.rank == to else None
 
-class _Placed(torch.Tensor):
-    """Keeps its place in the whole when it is copied, as asynchronous checkpoints do before they write."""
+    def _blocks(self, saved: Mapping[str, Mapping[str, Any]]) -> Blocks:
+        ours = {slot.name: fields for slot, fields in self.fields.items()}
+        return {
+            (name, field): _pieces.blocks_of(torch.as_tensor(tensor), ours.get(name, {}).get(field))
+            for name, fields in saved.items()
+            for field, tensor in fields.items()
+            if tensor is not None
+        }
 
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunctionSubclass():
-            result = func(*args, **(kwargs or {}))
-        if func is torch.Tensor.copy_ and isinstance(args[1], cls):
-            vars(result).update(vars(args[1]))
-        elif func in (torch.Tensor.clone, torch.Tensor.detach, torch.Tensor.to):
-            vars(result).update(vars(args[0]))
-        return result
+    def _missing(self, blocks: Blocks, fresh: set[str]) -> list[tuple[str, str, Rectangle]]:
+        return [
+            (slot.name, field, rectangle)
+            for slot, fields in self.fields.items()
+            for field, pieces in fields.items()
+            for rectangle in map(_pieces.rectangle_of, pieces)
+            if (field == "master" or slot.name not in fresh)
+            and not _pieces.covers(blocks.get((slot.name, field), []), rectangle)
+        ]
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.detach().__reduce_ex__(protocol)  # a plain tensor, which any torch.load accepts
+    def _misfit(self, blocks: Blocks, fresh: set[str]) -> str | None:
+        """The name of a tensor whose saved state cannot be this run's."""
+        wrong = [name for name, field, _ in self._missing(blocks, fresh) if field != "master"]
+        ours = {slot.name: fields for slot, fields in self.fields.items()}
+        for (name, field), parts in blocks.items():
+            fields = ours.get(name, {})
+            if pieces := fields.get(field):
+                misfit = any(part.whole != (pieces[0].total_rows, pieces[0].total_cols) for part in parts)
+            else:  # state that this run would ignore gives the rest of its matrix's another meaning
+                beside = {f for f in fields if f.rpartition("/")[0] == field.rpartition("/")[0]}
+                misfit = field != "master" and bool(beside - {"master", "step"})
+            if misfit and (field == "master" or name not in fresh):
+                wrong.append(name)
+        return next(iter(wrong), None)
 
-    def __deepcopy__(self, memo: Any) -> Any:
-        return self.clone()
+    def load(
+        self, runtime: _runtime.Runtime, saved: Mapping[str, Mapping[str, Any]], fresh: set[str], ranks: Ranks
+    ) -> None:
+        """Loads all of it or nothing. The tensors in `fresh` start from zero, but for their master weights.
 
-
-def state_fields(runtime: _runtime.Runtime, slots: list[Slot]) -> dict[torch.Tensor, dict[str, Any]]:
-    """The names of each parameter's fields on this rank."""
-    fields = _fields(runtime, slots)
-    return {slot.parameter: dict.fromkeys(fields[slot.index]) for slot in slots}
-
-
-def export_state(
-    runtime: _runtime.Runtime, slots: list[Slot], sharded: bool
-) -> dict[torch.Tensor, dict[str, torch.Tensor]]:
-    if sharded and importlib.util.find_spec("torch.distributed.checkpoint.protocol") is None:
-        raise RuntimeError(
-            "this PyTorch would checkpoint sharded state wrongly; upgrade it, or use Optimizer.save"
+        What this rank lacks is sought among `ranks`, all of which must then call this.
+        """
+        blocks = self._blocks(saved)
+        wanted = ranks.gather(self._missing(blocks, fresh))
+        requests = sorted({request for theirs in wanted for request in theirs})
+        arrived: Blocks = defaultdict(list)
+        for sender in range(ranks.size) if requests else ():
+            offer: dict[tuple[str, str, Rectangle], list[Block]] = {
+                (name, field, rectangle): [block.within(rectangle) for block in blocks.get((name, field), [])]
+                for name, field, rectangle in (requests if sender == ranks.rank else ())
+            }
+            offer = ranks.from_rank(sender, _compact(offer))
+            for request in wanted[ranks.rank] if sender != ranks.rank else ():
+                arrived[request[:2]] += offer.get(request, [])
+        for key, parts in arrived.items():
+            blocks[key] = blocks.get(key, []) + parts
+        name = self._misfit(blocks, fresh)
+        ranks.raise_together(
+            name
+            and f'the saved state of "{name}" is from another rank, topology, model or optimizer. For a state '
+            "that loads anywhere, call consolidate_state_dict() before state_dict(), or use Optimizer.save"
         )
-    fields = _fields(runtime, slots)
-    state: dict[torch.Tensor, dict[str, torch.Tensor]] = defaultdict(dict)
-    for slot in slots:
-        for name, pieces in fields[slot.index].items():
-            shape, dtype, place = _layout(pieces)
-            tensor = state[slot.parameter][name] = torch.zeros(shape, dtype=dtype, device="cpu").as_subclass(
-                _Placed
-            )
-            vars(tensor).update(place)
-            for host, device, size in _runs(pieces, tensor):
-                runtime.read(host, device, size)
-    return state
+        for slot, fields in self.fields.items():
+            for field, pieces in fields.items():
+                parts = blocks.get((slot.name, field), [])
+                for piece, rectangle in zip(pieces, map(_pieces.rectangle_of, pieces), strict=True):
+                    if field != "master" and slot.name in fresh:
+                        _pieces.write(runtime, piece, torch.zeros(rectangle[2:], device="cpu"))
+                    elif _pieces.covers(parts, rectangle):
+                        _pieces.write(runtime, piece, _pieces.assemble(parts, rectangle))
 
 
-def check_state(
-    runtime: _runtime.Runtime, slots: list[Slot], saved: list[Mapping[str, Any]]
-) -> Callable[[], None]:
-    """Checks the saved state of each slot, and returns a function that loads it."""
-    fields = _fields(runtime, slots)
-    loads = []
-    for slot, state in zip(slots, saved, strict=True):
-        wanted = fields[slot.index]
-        fits = state.keys() - {"master"} == wanted.keys() - {"master"}
-        for name in wanted.keys() & state.keys():
-            shape, dtype, place = _layout(wanted[name])
-            tensor = state[name]
-            fits &= tuple(tensor.shape) == shape and all(
-                getattr(tensor, key, value) == value for key, value in place.items()
-            )
-            loads.append((wanted[name], tensor, dtype))
-        if not fits:
-            raise Error(
-                f'the saved state of "{slot.name}" is from another rank, topology, model or optimizer; '
-                "to change the topology, use torch.distributed.checkpoint or Optimizer.save"
-            )
-
-    def load() -> None:
-        for pieces, tensor, dtype in loads:
-            dense = tensor.to("cpu", dtype).contiguous()
-            for host, device, size in _runs(pieces, dense):
-                runtime.write(device, host, size)
-
-    return load
+def _compact(blocks: Mapping[Any, list[Block]]) -> dict[Any, list[Block]]:
+    """For sending: pickle writes all the memory of which a tensor is a view."""
+    kept = {key: [b for b in parts if b.values.numel()] for key, parts in blocks.items()}
+    return {
+        key: [Block(b.row, b.col, b.values.to("cpu", copy=True), b.whole) for b in parts]
+        for key, parts in kept.items()
+        if parts
+    }

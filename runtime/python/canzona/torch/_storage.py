@@ -1,5 +1,7 @@
 """Makes parameters and gradients views of the two flat buffers."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +13,20 @@ from torch.distributed.tensor import DTensor
 from .. import _runtime
 from .._planner import Error
 from ._enums import DTYPES, Group
-from ._ranks import Ranks
+from ._ranks import Links, Ranks
 from ._sharding import fsdp_parameters, local
 
 
 def _window(flat: torch.Tensor, offset: int, numel: int, dtype: torch.dtype) -> torch.Tensor:
     """Shares the memory but is a storage of its own, so that saving one tensor does not save the whole buffer."""
-    return torch.from_dlpack(flat[offset : offset + numel * dtype.itemsize].view(dtype))  # type: ignore[attr-defined]
+    storage = flat.untyped_storage()[offset : offset + numel * dtype.itemsize]
+    return torch.empty(0, dtype=dtype, device=flat.device).set_(storage, 0, (numel,), (1,))
+
+
+def _same_memory(tensor: torch.Tensor, view: torch.Tensor) -> bool:
+    if tensor.is_sparse or (tensor.shape, tensor.dtype) != (view.shape, view.dtype):
+        return False
+    return tensor.data_ptr() == view.data_ptr() and tensor.is_contiguous()
 
 
 @dataclass(eq=False)
@@ -30,25 +39,44 @@ class Slot:
     padded: torch.Tensor  # the parameter's memory, as long as the largest shard
     data: torch.Tensor
     local_grad: torch.Tensor
-    grad: torch.Tensor  # what `parameter.grad` is while there is a gradient
     fsdp: Any
+    _grad: torch.Tensor | None = None
 
-    def adopt(self) -> None:
-        """Moves the parameter into the buffer, if it is anywhere else."""
-        current = local(self.parameter)
-        if current.data_ptr() == self.data.data_ptr() and (
+    def fits(self) -> bool:
+        """Not while the trainer has cast, moved or resized the parameter."""
+        now, data = local(self.parameter), self.data
+        return (now.shape, now.dtype, now.device) == (data.shape, data.dtype, data.device)
+
+    def is_in_buffer(self) -> bool:
+        return _same_memory(local(self.parameter), self.data) and (
             self.fsdp is None or self.fsdp._sharded_param_data is self.padded
-        ):
-            return
-        if (current.shape, current.dtype, current.device) != (
-            self.data.shape,
-            self.data.dtype,
-            self.data.device,
-        ):
+        )
+
+    def holds(self, grad: torch.Tensor) -> bool:
+        return _same_memory(local(grad), self.local_grad)
+
+    @property
+    def grad(self) -> torch.Tensor:
+        """What `parameter.grad` is while there is a gradient. It lasts unless the trainer replaces its data."""
+        if self._grad is None or not self.holds(self._grad):
+            p, view = self.parameter, self.local_grad.detach()
+            if isinstance(p, DTensor):
+                view = DTensor.from_local(view, p.device_mesh, p.placements, shape=p.shape, stride=p.stride())
+            self._grad = view
+        return self._grad
+
+    def copy_in(self) -> None:
+        if not self.fits():
             raise Error(
                 f'"{self.name}" changed its shape, dtype or device; make the optimizer after moving the model'
             )
-        self.data.copy_(current.detach())
+        self.data.copy_(local(self.parameter).detach())
+
+    def adopt(self) -> None:
+        """Moves the parameter into the buffer, if it is anywhere else."""
+        if self.is_in_buffer():
+            return
+        self.copy_in()
         if isinstance(self.parameter, DTensor):
             self.parameter._local_tensor = self.data
         else:
@@ -80,42 +108,45 @@ class Storage:
         info = self._plan.tensor(index)
         padded = _window(self.parameters, info.parameter_offset, info.slot_numel, parameter.dtype)
         local_grad = _window(self.gradients, info.gradient_offset, info.numel, torch.float32).view(info.shape)
-        grad = local_grad
-        if isinstance(parameter, DTensor):
-            grad = DTensor.from_local(
-                local_grad,
-                parameter.device_mesh,
-                parameter.placements,
-                shape=parameter.shape,
-                stride=parameter.stride(),
-            )
-        return Slot(
-            index, info.name, parameter, padded, padded[: info.numel].view(info.shape), local_grad, grad, fsdp
-        )
+        data = padded[: info.numel].view(info.shape)
+        return Slot(index, info.name, parameter, padded, data, local_grad, fsdp)
 
-    def move_in(self, model: nn.Module, ranks: Ranks) -> None:
+    def move_in(self, model: nn.Module, ranks: Ranks, links: Links) -> None:
         """Adopts the parameters, and gives all replicas the first one's model, as DDP does."""
+        trained = {id(slot.parameter) for slot in self.slots}
+        others = [
+            local(tensor).detach()
+            for tensor in (*model.parameters(), *model.buffers())
+            if id(tensor) not in trained
+            and getattr(tensor, "allreduce", True)
+            and local(tensor).device == self.parameters.device
+        ]
+        layouts = ranks.gather(hash(tuple(tensor.numel() * tensor.element_size() for tensor in others)))
+        differ = len({layouts[rank] for rank in self._plan.group(Group.DATA)}) > 1
+        ranks.raise_together("the replicas' buffers or frozen parameters differ in size" if differ else None)
+
         for slot in self.slots:
             slot.adopt()
             slot.padded[slot.data.numel() :].zero_()
         for index in range(self._plan.info().buckets):
             bucket = self._plan.bucket(index)
-            if group := ranks.groups.get(Group(bucket.group)):
-                dist.broadcast(
-                    _window(self.parameters, bucket.parameter_offset, bucket.numel, DTYPES[bucket.dtype]),
-                    group=group,
-                    group_src=0,
-                )
-        if group := ranks.groups.get(Group.DATA):
-            trained = {id(slot.parameter) for slot in self.slots}
-            for tensor in (*model.parameters(), *model.buffers()):
-                here = local(tensor).detach()
-                if (
-                    id(tensor) not in trained
-                    and getattr(tensor, "allreduce", True)
-                    and here.device == self.parameters.device
-                ):
-                    dense = here.contiguous()
-                    dist.broadcast(dense.view(-1).view(torch.uint8), group=group, group_src=0)
-                    if dense is not here and not torch.equal(dense, here):
-                        here.copy_(dense)
+            if group := links.groups.get(Group(bucket.group)):
+                whole = _window(self.parameters, bucket.parameter_offset, bucket.numel, DTYPES[bucket.dtype])
+                dist.broadcast(whole, group=group, group_src=0)
+        for tensor in others if (group := links.groups.get(Group.DATA)) else ():
+            dense = tensor.contiguous()
+            dist.broadcast(dense.view(-1).view(torch.uint8), group=group, group_src=0)
+            if dense is not tensor and not torch.equal(dense, tensor):
+                tensor.copy_(dense)
+
+    @contextmanager
+    def showing_the_model(self) -> Iterator[None]:
+        """The buffer has the model's weights in this block, and then again those that the trainer swapped out."""
+        kept = [(slot, slot.data.to("cpu", copy=True)) for slot in self.slots if not slot.is_in_buffer()]
+        try:
+            for slot, _ in kept:
+                slot.copy_in()
+            yield
+        finally:
+            for slot, weights in kept:
+                slot.data.copy_(weights)

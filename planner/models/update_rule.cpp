@@ -1,0 +1,61 @@
+#include "planner/models/update_rule.h"
+
+#include <fmt/ranges.h>
+
+#include <algorithm>
+
+namespace canzona {
+namespace {
+
+/// A name's parts as they were before PEFT wrapped the model.
+std::vector<std::string> unwrapped_path(const std::string& name) {
+  const std::vector<std::string> parts = split_text(lower(name), '.');
+  std::vector<std::string> path;
+  const bool wrapped = parts.size() > 2 && parts[0] == "base_model" && parts[1] == "model";
+  for (size_t i = wrapped ? 2 : 0; i < parts.size(); ++i) {
+    const bool last = i + 1 == parts.size();
+    if (parts[i] == "modules_to_save" && !last) {
+      i += i + 2 < parts.size() ? 1 : 0;  // the adapter's name
+    } else if (last || (parts[i] != "original_module" && parts[i] != "base_layer")) {
+      path.push_back(parts[i]);
+    }
+  }
+  return path;
+}
+
+/// "ln_1" gives "ln" and "".
+std::vector<std::string> words_of(const std::string& part) {
+  std::vector<std::string> words = split_text(part, '_');
+  for (std::string& word : words) word.erase(word.find_last_not_of("0123456789") + 1);
+  return words;
+}
+
+bool is_bias_or_norm(std::vector<std::string> path) {
+  constexpr Names<4> kLeaves{"weight", "scale", "gamma", "beta"};
+  if (path.size() > 1 && std::ranges::count(kLeaves, path.back()) > 0) path.pop_back();
+  const std::vector<std::string> words = words_of(path.back());
+  const auto is_norm = [](const std::string& word) { return word.ends_with("norm") || word == "ln"; };
+  constexpr Names<6> kProducts{"proj", "linear", "fc", "dense", "conv", "modulation"};
+  return words.back() == "bias" || words.front() == "bias" ||
+         (std::ranges::any_of(words, is_norm) &&
+          (is_norm(words.back()) || std::ranges::find_first_of(words, kProducts) == words.end()));
+}
+
+}  // namespace
+
+bool is_elementwise(const Tensor& tensor) {
+  const std::span<const int64_t> shape = std::span(tensor.shape).subspan(tensor.stacked ? 1 : 0);
+  const bool thin = std::ranges::count_if(shape, [](int64_t side) { return side > 1; }) < 2 || shape[0] == 1;
+  if (thin || (shape.size() > 2 && shape[1] == 1)) return true;
+  const std::vector<std::string> path = unwrapped_path(tensor.name);
+  return is_bias_or_norm(path) ||
+         default_tensor(fmt::format("{}", fmt::join(path, ".")), tensor.shape).update == Update::kElementwise;
+}
+
+void apply_update_rule(Manifest& manifest) {
+  for (Tensor& tensor : manifest.tensors) {
+    if (tensor.update == Update::kMatrix && is_elementwise(tensor)) tensor.update = Update::kElementwise;
+  }
+}
+
+}  // namespace canzona
