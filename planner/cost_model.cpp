@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "schemas/work.h"
+
 namespace canzona {
 namespace {
 
@@ -26,7 +28,9 @@ Wide factor_side(Wide size) {
 Cost muon(const Settings& settings, Wide rows, Wide cols) {
   const Wide s = std::min(rows, cols);
   const Wide l = std::max(rows, cols);
-  return narrow(whole(settings, "ns_steps") * (4 * s * s * l + 2 * s * s * s), rows * cols);
+  const int64_t floats =
+      muon_state_floats(settings, static_cast<int64_t>(rows), static_cast<int64_t>(cols), cols > rows, true);
+  return narrow(whole(settings, "ns_steps") * (4 * s * s * l + 2 * s * s * s), floats);
 }
 
 /// Each side of each tile has a factor and its root: one product to update the factor, one to apply the root,

@@ -4,9 +4,10 @@
 
 #include "planner/buckets.h"
 #include "planner/cost_model.h"
+#include "planner/search/bound.h"
 #include "planner/search/even_slices.h"
-#include "planner/search/seeds.h"
 #include "planner/strategies/strategies.h"
+#include "schemas/work.h"
 
 namespace canzona {
 namespace {
@@ -62,14 +63,16 @@ void price_matrices(Plan& plan, const CostTable* table) {
     try {
       for (const Matrix& matrix :
            ShardedTensor(tensor, plan.topology, plan.options.split, first).matrices()) {
-        plan.costs.try_emplace({matrix.rows, matrix.cols}, shape_cost(model, table, tensor, matrix));
+        if (!plan.costs.contains({matrix.rows, matrix.cols}) || tensor.cost)
+          plan.costs.try_emplace({matrix.rows, matrix.cols}, shape_cost(model, table, tensor, matrix));
         const Cost cost = plan.cost(static_cast<int>(&tensor - plan.manifest.tensors.data()), matrix);
         total +=
             static_cast<double>(std::max({cost.flops, cost.state_bytes, cost.nanoseconds})) * (last - first);
         if (total > static_cast<double>(kMaxCost))
           reject("the model's cost overflows the limit of 2^62 FLOPs or bytes");
-        if (received_bytes(matrix) > largest)
-          std::tie(largest, largest_name) = std::pair(received_bytes(matrix), std::string_view(tensor.name));
+        if (received_bytes(matrix) <= largest) continue;
+        largest = received_bytes(matrix);
+        largest_name = tensor.name;
       }
     } catch (const Error& error) {
       reject("\"{}\": {}", printable(tensor.name), error.what());
@@ -85,13 +88,40 @@ void price_matrices(Plan& plan, const CostTable* table) {
   }
 }
 
-Candidate assign(const Plan& plan, int stage, int64_t bound) {
-  const Problem problem = make_problem(plan, stage, Grain::kStack);
-  if (problem.items.empty()) return {};
-  if (plan.options.strategy == Strategy::kAsc) return {asc(problem)};
-  if (plan.options.strategy == Strategy::kLbAsc)
-    return {lb_asc(problem, plan.options.alpha, plan.options.cost)};
-  return joint(problem, make_problem(plan, stage, Grain::kEqualParts), plan.options, bound);
+/// Whether a finer grain than Grain::kStack can cut anywhere else.
+bool has_separate_parts(const Plan& plan) {
+  return std::ranges::any_of(plan.manifest.tensors, [&](const Tensor& tensor) {
+    return tensor.fused && tensor.fused->groups == 1 && plan.options.split.separates(tensor.fused->kind);
+  });
+}
+
+/// Assigns one stage, and raises the plan's lower bounds to this stage's. Returns the search's peak memory.
+int64_t plan_stage(Plan& plan, int number) {
+  const PlanOptions& options = plan.options;
+  Stage stage{.coarse = make_problem(plan, number, Grain::kStack)};
+  if (stage.coarse.items.empty()) return 0;
+  const bool cuts_parts = has_separate_parts(plan);
+  const Problem finest = cuts_parts ? make_problem(plan, number, Grain::kAnyCut) : stage.coarse;
+  const int64_t bound = lower_bound(finest);
+  const auto raise = [](int64_t& most, int64_t value) { most = std::max(most, value); };
+  raise(plan.lower_bound_load, bound);
+  raise(plan.lower_bound_work,
+        plan.measured() ? lower_bound(make_problem(plan, number, Grain::kAnyCut, true)) : bound);
+  raise(plan.lower_bound_flops, lower_bound(in_nominal_flops(finest)));
+
+  stage.nominal = plan.measured() ? stage.coarse : in_nominal_flops(stage.coarse);
+  Candidate chosen;
+  if (options.strategy == Strategy::kAsc) {
+    chosen.tasks = asc(stage.nominal);
+  } else if (options.strategy == Strategy::kLbAsc) {
+    chosen.tasks = lb_asc(stage.nominal, options.alpha, options.cost);
+  } else {
+    if (cuts_parts) stage.fine = make_problem(plan, number, Grain::kEqualParts);
+    stage.hosted_bound = finest.sharings.empty() ? bound : lower_bound(all_hosted(finest));
+    chosen = joint(stage, options);
+  }
+  store_assignment(plan, number, chosen.tasks);
+  return chosen.score.peak_bytes;
 }
 
 /// `searched` is the peak as the search counts it, with padding rounded up. Asking for that much always
@@ -108,31 +138,46 @@ void check_memory(const Plan& plan, int64_t searched) {
 
 }  // namespace
 
+void require_solvable(const Plan& plan) {
+  if (!plan.settings.contains("max_preconditioner_dim")) return;
+  // cuSOLVER's eigensolver is reported to fail above about 25,000. LAPACK's workspace must fit in 32 bits.
+  const bool gpu = plan.options.processor == Processor::kGpu;
+  const int64_t most = gpu ? 25'000 : 32'000;
+  const auto limit = static_cast<int64_t>(number_of(plan.settings, "max_preconditioner_dim"));
+  for (const auto& [shape, cost] : plan.costs) {
+    for (const int64_t side : {shape.first, shape.second}) {
+      const bool whole = limit == 0 || side <= limit;
+      const int64_t factor = whole ? side : (plan.options.optimizer == "shampoo" ? limit : 0);
+      if (factor <= most) continue;
+      reject(
+          "a {0} x {1} matrix needs a factor of {2} x {2}, and the {3}'s eigensolver takes at most {4}; use "
+          "--set "
+          "max_preconditioner_dim={4} or less",
+          shape.first, shape.second, factor, gpu ? "GPU" : "CPU", most);
+    }
+  }
+}
+
 Plan make_plan(Manifest manifest, Topology topology, PlanOptions options, const CostTable* table) {
   validate(manifest);
   validate(topology, manifest);
   if (!(options.alpha >= 0 && options.alpha <= 1))
     reject("--alpha is {}; it must be from 0 to 1", options.alpha);
+  if (options.strategy != Strategy::kJoint) options.share = Share::kNever;
+  if (options.split.heads &&
+      std::ranges::none_of(manifest.tensors, [](const Tensor& t) { return t.head_dim > 0; }))
+    reject(
+        "--split heads: no tensor has a \"head_dim\"; give a config, or add it to the manifest's Q, K and V");
   if (options.bucket_numel == 0)
     options.bucket_numel = std::max<int64_t>(40, topology.replicas()) * 1'000'000;
   Plan plan{.manifest = std::move(manifest), .topology = std::move(topology), .options = std::move(options)};
   price_matrices(plan, table);
+  price_work(plan);
   plan.buffers = draft_buffers(plan);
 
   int64_t searched_bytes = 0;
-
-  for (int stage = 0; stage < plan.topology.pp; ++stage) {
-    Problem finest = make_problem(plan, stage, Grain::kAnyCut);
-    const int64_t bound = lower_bound(finest);
-    const Candidate chosen = assign(plan, stage, bound);
-    store_assignment(plan, stage, chosen.tasks);
-    searched_bytes = std::max(searched_bytes, chosen.score.peak_bytes);
-    plan.lower_bound_load = std::max(plan.lower_bound_load, bound);
-    if (plan.measured()) {
-      for (Item& item : finest.items) item.load = item.flops;
-    }
-    plan.lower_bound_flops = std::max(plan.lower_bound_flops, plan.measured() ? lower_bound(finest) : bound);
-  }
+  for (int stage = 0; stage < plan.topology.pp; ++stage)
+    searched_bytes = std::max(searched_bytes, plan_stage(plan, stage));
   for (Buffer& buffer : plan.buffers) {
     if (buffer.update != Update::kMatrix) continue;
     if (plan.options.strategy == Strategy::kJoint) host_where_held(plan, buffer);

@@ -2,6 +2,9 @@
 
 #include <algorithm>
 #include <map>
+#include <utility>
+
+#include "schemas/work.h"
 
 namespace canzona {
 namespace {
@@ -13,29 +16,188 @@ bool starts_unit(const std::vector<Matrix>& matrices, size_t i, Grain grain, boo
   return matrices[i].part == 0 || grain == Grain::kAnyCut || (grain == Grain::kEqualParts && equal_parts);
 }
 
-void add_slot(Problem& problem, const Plan& plan, const Buffer& buffer, const Slot& slot, Unit unit,
-              Grain grain) {
-  const std::vector<Matrix> matrices = plan.sharded(buffer, slot.tensor).matrices();
-  const bool equal_parts =
-      std::ranges::all_of(matrices, [&](const Matrix& m) { return m.rows == matrices[0].rows; });
-  for (size_t i = 0; i < matrices.size(); ++i) {
-    const Matrix& matrix = matrices[i];
-    if (starts_unit(matrices, i, grain, equal_parts)) {
-      unit.first = count_of(problem.items);
-      unit.offset = slot.offset + matrix.extent.begin;
-      problem.units.push_back(unit);
+/// A tensor's matrices as items.
+struct Grouping {
+  std::vector<Matrix> matrices;
+  std::vector<int> item;   // of each matrix, from 0
+  std::vector<int> shard;  // that updates a head where it lies, or -1
+
+  explicit Grouping(const ShardedTensor& sharded, int shards) : matrices(sharded.matrices()) {
+    int items = 0;
+    int heads = -1;  // the item of the heads in the current extent
+    for (size_t i = 0; i < matrices.size(); ++i) {
+      const bool may_stay = matrices[i].head >= 0 && sharded.ways() == shards;
+      shard.push_back(may_stay ? sharded.holder(matrices[i]) : -1);
+      if (i > 0 && matrices[i].extent != matrices[i - 1].extent) heads = -1;
+      if (shard[i] >= 0 && heads < 0) heads = items++;
+      item.push_back(shard[i] >= 0 ? heads : items++);
     }
-    Unit& open = problem.units.back();
-    ++open.count;
-    open.numel = slot.offset + matrix.extent.end - open.offset;
-    const int64_t padded = i + 1 == matrices.size()
-                               ? round_up(open.offset + open.numel, kTensorAlignment) - open.offset
-                               : open.numel;
-    open.master_bytes = padded * slice_state_bytes(buffer, plan.options.dtype);
-    const Cost cost = plan.cost(slot.tensor, matrix);
-    problem.items.push_back(
-        {cost.load(), cost.flops, received_bytes(matrix), cost.state_bytes, count_of(problem.units) - 1});
   }
+};
+
+class SlotReader {
+ public:
+  SlotReader(Problem& problem, const Plan& plan, const Buffer& buffer, const Slot& slot, bool in_work)
+      : problem_(problem),
+        plan_(plan),
+        buffer_(buffer),
+        slot_(slot),
+        in_work_(in_work),
+        shards_(plan.grid(buffer).shards),
+        sharded_(plan.sharded(buffer, slot.tensor)),
+        grouping_(sharded_, shards_) {}
+
+  void add(Unit unit, Grain grain) {
+    const std::vector<Matrix>& matrices = grouping_.matrices;
+    const bool equal_parts = std::ranges::all_of(
+        matrices, [&](const Matrix& m) { return m.rows == matrices[0].rows && m.head < 0; });
+    const int first = count_of(problem_.items);
+    for (size_t i = 0; i < matrices.size(); ++i) {
+      const Matrix& matrix = matrices[i];
+      if (starts_unit(matrices, i, grain, equal_parts)) {
+        unit.first = count_of(problem_.items);
+        unit.offset = slot_.offset + matrix.extent.begin;
+        problem_.units.push_back(unit);
+      }
+      Unit& open = problem_.units.back();
+      open.numel = slot_.offset + matrix.extent.end - open.offset;
+      const int64_t padded = i + 1 == matrices.size()
+                                 ? round_up(open.offset + open.numel, kTensorAlignment) - open.offset
+                                 : open.numel;
+      open.master_bytes = padded * slice_state_bytes(buffer_, plan_.options.dtype);
+      if (first + grouping_.item[i] < count_of(problem_.items)) continue;
+      ++open.count;
+      problem_.items.push_back(grouping_.shard[i] < 0 ? matrix_item(matrix) : heads_item(grouping_.item[i]));
+      problem_.items.back().unit = count_of(problem_.units) - 1;
+    }
+  }
+
+ private:
+  Cost cost_of(const Matrix& matrix) const {
+    Cost cost = plan_.cost(slot_.tensor, matrix);
+    if (in_work_) cost.load = cost.work;
+    return cost;
+  }
+
+  Item matrix_item(const Matrix& matrix) {
+    const Cost cost = cost_of(matrix);
+    const int64_t bytes = received_bytes(matrix);
+    Item item{.load = cost.load,
+              .flops = cost.flops,
+              .bytes = bytes,
+              .state_bytes = cost.state_bytes,
+              .total = cost.load};
+    if (shards_ == 1) return item;
+    const int ways = sharded_.ways();
+    item.moved_bytes = sharded_.splits_stack() ? bytes : bytes / ways * (shards_ - 1);
+    if (sharded_.splits_stack()) item.holder = sharded_.holder(matrix);
+    if (plan_.options.share != Share::kNever && can_share(plan_, buffer_, slot_.tensor, sharded_, matrix))
+      item.sharing = sharing_of(matrix, cost);
+    return item;
+  }
+
+  int sharing_of(const Matrix& matrix, const Cost& cost) {
+    if (matrix.stack > grouping_.matrices[0].stack) return by_part_[matrix.part];
+    const int64_t s = std::min(matrix.rows, matrix.cols);
+    Sharing sharing{.side = s, .cube = load_of(cost, s * s * s), .least = kMaxCost};
+    for (int shard = 0; shard < shards_; ++shard) {
+      const int64_t length = sharded_.held_length(matrix, shard);
+      const int64_t load = load_of(cost, problem_.runs[0].long_weight() * s * s * length);
+      sharing.most = std::max(sharing.most, load);
+      sharing.least = std::min(sharing.least, load);
+      sharing.total += load;
+      sharing.state_bytes =
+          std::max(sharing.state_bytes, shared_state_bytes(plan_, matrix, sharded_.cut_axis(), length, true));
+    }
+    std::vector<Sharing>& known = problem_.sharings;
+    const auto index = static_cast<int>(std::ranges::find(known, sharing) - known.begin());
+    if (index == count_of(known)) known.push_back(sharing);
+    return by_part_[matrix.part] = index;
+  }
+
+  /// Its host does next to nothing, unless it is the only shard.
+  Item heads_item(int number) const {
+    std::vector<Cost> held(shards_);
+    Item item{.load = 1, .bytes = 1};
+    for (size_t i = 0; i < grouping_.matrices.size(); ++i) {
+      if (grouping_.item[i] != number) continue;
+      const Cost cost = cost_of(grouping_.matrices[i]);
+      Cost& sum = held[grouping_.shard[i]];
+      item.flops = std::max(item.flops, sum.flops += cost.flops);
+      item.spread = std::max(item.spread, sum.load += cost.load);
+      item.spread_bytes = std::max(item.spread_bytes, sum.state_bytes += cost.state_bytes);
+      item.total += cost.load;
+    }
+    if (shards_ > 1) return item;
+    item.load = std::exchange(item.spread, 0);
+    item.state_bytes = std::exchange(item.spread_bytes, 0);
+    return item;
+  }
+
+  Problem& problem_;
+  const Plan& plan_;
+  const Buffer& buffer_;
+  const Slot& slot_;
+  bool in_work_;
+  int shards_;
+  ShardedTensor sharded_;
+  Grouping grouping_;
+  std::map<int, int> by_part_;  // the matrices of a stack are shared alike
+};
+
+/// Calls visit(task, item, grid, shard) for each matrix of a stage. `shard` is -1, or holds a head that stays
+/// there.
+template <class AnyPlan, class Visit>
+void for_each_task(AnyPlan& plan, int stage, const Visit& visit) {
+  int items = 0;
+  for (auto& buffer : plan.buffers) {
+    if (buffer.stage != stage) continue;
+    const Grid grid = plan.grid(buffer);
+    for (auto& bucket : buffer.buckets) {
+      for (auto& slot : bucket.slots) {
+        if (!plan.options.split.heads || plan.manifest.tensors[slot.tensor].head_dim == 0 ||
+            slot.tasks.empty()) {
+          for (auto& task : slot.tasks) visit(task, items++, grid, -1);
+          continue;
+        }
+        const Grouping grouping(plan.sharded(buffer, slot.tensor), grid.shards);
+        for (size_t i = 0; i < slot.tasks.size(); ++i)
+          visit(slot.tasks[i], items + grouping.item[i], grid, grouping.shard[i]);
+        items += std::ranges::max(grouping.item) + 1;
+      }
+    }
+  }
+}
+
+/// Each GPU's sum of `on_host` over the items that it hosts, and of `on_each` over those of its owners.
+std::vector<int64_t> add_up(const Problem& problem, const Assignment& assignment, int64_t Item::* on_host,
+                            int64_t Item::* on_each, bool with_masters) {
+  // What lies on all of an owner's GPUs is added as a difference, and then the running sum is taken.
+  std::vector<int64_t> sums(problem.gpus);
+  std::vector<int64_t> change(problem.gpus + 1);
+  for (const Unit& unit : problem.units) {
+    int64_t each = with_masters ? unit.master_bytes : 0;
+    const auto add = [&](const Item& item, int gpu) {
+      sums[gpu] += item.*on_host;
+      each += item.*on_each;
+    };
+    for (int i = unit.first; i < unit.first + unit.count; ++i) {
+      const Task task = assignment[i];
+      if (task.shared()) {
+        add(problem.priced(problem.items[i], task.runs), task.gpu);
+      } else {
+        add(problem.items[i], task.gpu);
+      }
+    }
+    if (each == 0) continue;
+    const Grid& grid = problem.grid_of(unit);
+    const int first = grid.gpu(grid.replica_of(assignment[unit.first].gpu), 0);
+    change[first] += each;
+    change[first + grid.shards] -= each;
+  }
+  int64_t running = 0;
+  for (int gpu = 0; gpu < problem.gpus; ++gpu) sums[gpu] += running += change[gpu];
+  return sums;
 }
 
 void name_kinds(Problem& problem) {
@@ -45,7 +207,7 @@ void name_kinds(Problem& problem) {
   for (Unit& unit : problem.units) {
     key = {unit.grid, unit.numel, unit.master_bytes > 0 ? 1 : 0};
     for (const Item& item : problem.items_of(unit))
-      key.insert(key.end(), {item.load, item.bytes, item.state_bytes});
+      key.insert(key.end(), {item.load, item.bytes, item.state_bytes, item.spread, item.sharing});
     unit.kind = kinds.try_emplace(key, count_of(kinds)).first->second;
     masters[unit.kind] = std::max(masters[unit.kind], unit.master_bytes);
   }
@@ -62,12 +224,47 @@ int64_t Problem::load_of(const Unit& unit) const {
   return total;
 }
 
-Problem make_problem(const Plan& plan, int stage, Grain grain) {
+bool Problem::has_spread() const {
+  return std::ranges::any_of(items, [](const Item& item) { return item.sharing >= 0 || item.spread > 0; });
+}
+
+Item Problem::priced(Item item, int run_count) const {
+  if (run_count == 0 || item.sharing < 0) return item;
+  const Sharing& sharing = sharings[item.sharing];
+  item.load = std::max<int64_t>(1, in_runs(run_count).core_weight() * sharing.cube);
+  item.spread = run_count * sharing.most;
+  item.total = item.load + run_count * sharing.total;
+  item.state_bytes = item.moved_bytes = 0;
+  item.spread_bytes = sharing.state_bytes;
+  // Every rank has room for the triangles of all hosts.
+  const double triangles = run_bytes(sharing.side, runs[0].precision) * host_group;
+  item.bytes =
+      std::max(item.bytes, static_cast<int64_t>(std::min(triangles, static_cast<double>(cap_bytes))));
+  return item;
+}
+
+double flops_per_second(const Plan& plan) {
+  const Hardware& hardware = plan.options.hardware;
+  if (plan.options.processor != Processor::kGpu || !plan.settings.contains("precision"))
+    return hardware.flops_per_second;
+  const std::string& precision = word_of(plan.settings, "precision");
+  if (precision == "tf32") return hardware.tf32_flops_per_second;
+  return precision == "fp32" ? hardware.fp32_flops_per_second : hardware.flops_per_second;
+}
+
+Problem make_problem(const Plan& plan, int stage, Grain grain, bool in_work) {
   const Topology& topology = plan.topology;
   Problem problem{.gpus = topology.stage_size(),
                   .host_group = topology.host_group_size(),
                   .cap_bytes = plan.options.micro_group_bytes};
-  problem.thrift = std::max(1, topology.pp / 8);
+  problem.budget_divisor = std::max(1, topology.pp / 8);
+  problem.hardware = plan.options.hardware;
+  problem.load_per_second = plan.measured() && !in_work ? 1e9 : flops_per_second(plan);
+  while (plan.options.optimizer == "muon" &&
+         (problem.runs.empty() || problem.runs.back().count() < problem.runs.back().steps)) {
+    const int at_least = problem.runs.empty() ? 1 : problem.runs.back().count() + 1;
+    problem.runs.push_back(Runs::shared(plan.settings, plan.options.processor, at_least));
+  }
   problem.fixed_bytes.resize(problem.gpus);
   for (int rank = kDense; rank < topology.ep; ++rank) problem.grids.push_back(topology.grid(0, rank));
   Unit position;
@@ -82,7 +279,7 @@ Problem make_problem(const Plan& plan, int stage, Grain grain) {
         continue;
       }
       for (const Slot& slot : bucket.slots) {
-        add_slot(problem, plan, buffer, slot, position, grain);
+        SlotReader(problem, plan, buffer, slot, in_work).add(position, grain);
         ++position.slot;
       }
       ++position.bucket;
@@ -96,19 +293,42 @@ Problem make_problem(const Plan& plan, int stage, Grain grain) {
   return problem;
 }
 
-void store_assignment(Plan& plan, int stage, const Assignment& assignment) {
-  auto next = assignment.begin();
-  for (Buffer& buffer : plan.buffers) {
-    if (buffer.stage != stage) continue;
-    for (Bucket& bucket : buffer.buckets) {
-      for (Slot& slot : bucket.slots) {
-        for (Task& task : slot.tasks) {
-          task = *next++;
-          task.gpu += stage * plan.topology.stage_size();
-        }
-      }
-    }
+Problem in_nominal_flops(Problem problem) {
+  for (Item& item : problem.items) {
+    item.load = item.total = item.flops;
+    item.spread = 0;
   }
+  return all_hosted(std::move(problem));
+}
+
+Problem all_hosted(Problem problem) {
+  for (Item& item : problem.items) item.sharing = -1;
+  return problem;
+}
+
+Problem as_priced(Problem problem, const Assignment& assignment) {
+  for (size_t i = 0; i < assignment.size(); ++i) {
+    problem.items[i] = problem.priced(problem.items[i], assignment[i].runs);
+    problem.items[i].sharing = -1;
+  }
+  return problem;
+}
+
+void store_assignment(Plan& plan, int stage, const Assignment& assignment) {
+  for_each_task(plan, stage, [&](Task& task, int item, const Grid& grid, int shard) {
+    task = assignment[item];
+    task.gpu += stage * plan.topology.stage_size();
+    if (shard >= 0) task.gpu = grid.gpu(grid.replica_of(task.gpu), shard);
+  });
+}
+
+Assignment stored_assignment(const Plan& plan, int stage) {
+  Assignment assignment;
+  for_each_task(plan, stage, [&](Task task, int item, const Grid& /*grid*/, int /*shard*/) {
+    task.gpu -= stage * plan.topology.stage_size();
+    if (item == count_of(assignment)) assignment.push_back(task);
+  });
+  return assignment;
 }
 
 std::vector<std::span<const Unit>> buckets_of(const Problem& problem) {
@@ -123,33 +343,25 @@ std::vector<std::span<const Unit>> buckets_of(const Problem& problem) {
 }
 
 std::vector<int64_t> gpu_loads(const Problem& problem, const Assignment& assignment) {
-  std::vector<int64_t> loads(problem.gpus);
-  for (size_t i = 0; i < assignment.size(); ++i) loads[assignment[i].gpu] += problem.items[i].load;
-  return loads;
+  return add_up(problem, assignment, &Item::load, &Item::spread, false);
 }
 
 std::vector<int64_t> gpu_state_bytes(const Problem& problem, const Assignment& assignment) {
-  std::vector<int64_t> bytes = problem.fixed_bytes;
-  for (size_t i = 0; i < assignment.size(); ++i) bytes[assignment[i].gpu] += problem.items[i].state_bytes;
-  // Master weights lie on all of the owner's GPUs: add them as a difference, and take the running sum.
-  std::vector<int64_t> change(problem.gpus + 1);
-  for (const Unit& unit : problem.units) {
-    const Grid& grid = problem.grid_of(unit);
-    const int first = grid.gpu(grid.replica_of(assignment[unit.first].gpu), 0);
-    change[first] += unit.master_bytes;
-    change[first + grid.shards] -= unit.master_bytes;
-  }
-  int64_t masters = 0;
-  for (int gpu = 0; gpu < problem.gpus; ++gpu) bytes[gpu] += masters += change[gpu];
+  std::vector<int64_t> bytes = add_up(problem, assignment, &Item::state_bytes, &Item::spread_bytes, true);
+  std::ranges::transform(bytes, problem.fixed_bytes, bytes.begin(), std::plus());
   return bytes;
 }
 
 Score score(const Problem& problem, const Assignment& assignment) {
   std::vector<std::vector<int64_t>> round_loads(problem.gpus);
+  std::vector<int64_t> spread(problem.gpus / problem.host_group);
   for (size_t i = 0; i < assignment.size(); ++i) {
-    std::vector<int64_t>& rounds = round_loads[assignment[i].gpu];
-    rounds.resize(std::max(count_of(rounds), assignment[i].micro_group + 1));
-    rounds[assignment[i].micro_group] += problem.items[i].load;
+    const auto [gpu, micro_group, runs] = assignment[i];
+    const Item item = problem.priced(problem.items[i], runs);
+    std::vector<int64_t>& rounds = round_loads[gpu];
+    rounds.resize(std::max(count_of(rounds), micro_group + 1));
+    rounds[micro_group] += item.load;
+    if (item.spread > 0) spread[gpu / problem.host_group] += item.spread;
   }
   const std::vector<int64_t> bytes = gpu_state_bytes(problem, assignment);
   Score result{.busiest = std::ranges::max(gpu_loads(problem, assignment)),
@@ -164,7 +376,8 @@ Score score(const Problem& problem, const Assignment& assignment) {
         longest[r] = std::max(longest[r], round_loads[gpu][r]);
       group_bytes += bytes[gpu];
     }
-    result.path = std::max(result.path, std::accumulate(longest.begin(), longest.end(), int64_t{0}));
+    result.path = std::max(
+        result.path, std::accumulate(longest.begin(), longest.end(), spread[first / problem.host_group]));
     result.group_peak_bytes = std::max(result.group_peak_bytes, group_bytes);
   }
   return result;

@@ -9,13 +9,31 @@
 
 namespace canzona {
 
-/// A matrix.
+/// A matrix, or all the heads of a tensor that are updated where they lie. Its figures are for when it is
+/// hosted.
 struct Item {
-  int64_t load = 0;  // FLOPs, or nanoseconds under a measured cost table
+  int64_t load = 0;  // on its host: work, or nanoseconds under a measured cost table
   int64_t flops = 0;
-  int64_t bytes = 0;  // that its host receives
+  int64_t bytes = 0;  // that count against its host's cap
   int64_t state_bytes = 0;
   int unit = 0;
+  int64_t spread = 0;        // load on each of its owner's GPUs, taken as that on the busiest
+  int64_t spread_bytes = 0;  // state, likewise
+  int64_t total = 0;         // load on all GPUs together
+  int64_t moved_bytes = 0;   // between its host and the other shards, each way
+  int holder = -1;           // the shard on which it would move none
+  int sharing = -1;          // its index in Problem::sharings, if it can be shared
+};
+
+/// What a matrix costs when it is shared.
+struct Sharing {
+  int64_t side = 0;         // the short one
+  int64_t cube = 0;         // the load of side^3
+  int64_t most = 0;         // the load of one run's long products on the largest shard,
+  int64_t least = 0;        // on the smallest,
+  int64_t total = 0;        // and on all
+  int64_t state_bytes = 0;  // on the largest shard
+  auto operator<=>(const Sharing&) const = default;
 };
 
 /// Consecutive items that no cut can separate, so their hosts are GPUs of one owner.
@@ -41,9 +59,16 @@ struct Problem {
   std::vector<Item> items;
   std::vector<Unit> units;
   int kinds = 0;
-  int thrift = 1;  // divides the search budgets, so that many stages do not multiply the work
+  int budget_divisor = 1;  // divides the search budgets, so that many stages do not multiply the work
   std::vector<int64_t> fixed_bytes;  // state on each GPU that no choice changes
+  std::vector<Sharing> sharings;
+  std::vector<Runs> runs;  // the ways to run a shared matrix, from the fewest runs to one for each iteration
+  Hardware hardware;
+  double load_per_second = 1;
 
+  const Runs& in_runs(int count) const { return runs[count - runs[0].count()]; }
+  /// The item's figures if it is shared in so many runs; for 0, as they are.
+  Item priced(Item item, int run_count) const;
   const Grid& grid_of(const Unit& unit) const { return grids[unit.grid]; }
   std::span<const Item> items_of(const Unit& unit) const {
     return std::span(items).subspan(unit.first, unit.count);
@@ -52,6 +77,9 @@ struct Problem {
   int expert_grid_of(int gpu) const { return 1 + gpu % grids[1].stride / grids[1].shards; }
   /// Whether the unit's items can have different hosts.
   bool spreads(const Unit& unit) const { return unit.count > 1 && grid_of(unit).shards > 1; }
+  /// Whether any item can put load on all the GPUs of its owner.
+  bool has_spread() const;
+  bool is_dense() const { return units.back().grid == 0; }
 };
 
 /// A task for each item.
@@ -64,8 +92,19 @@ enum class Grain {
   kAnyCut,      // wherever a plan may be cut; for lower bounds
 };
 
-Problem make_problem(const Plan& plan, int stage, Grain grain);
+/// `in_work` takes executed FLOPs for the load, though the plan has measured costs.
+Problem make_problem(const Plan& plan, int stage, Grain grain, bool in_work = false);
+/// The same as the paper sees it: nominal FLOPs for the load, and nothing shared.
+Problem in_nominal_flops(Problem problem);
+/// With nothing shared.
+Problem all_hosted(Problem problem);
+/// With each item priced for its task, and nothing left to share.
+Problem as_priced(Problem problem, const Assignment& assignment);
 void store_assignment(Plan& plan, int stage, const Assignment& assignment);
+Assignment stored_assignment(const Plan& plan, int stage);
+
+/// The rate of the optimizer's products on the plan's hardware.
+double flops_per_second(const Plan& plan);
 
 /// The units of each bucket.
 std::vector<std::span<const Unit>> buckets_of(const Problem& problem);

@@ -28,10 +28,10 @@ add_subdirectory(cuda)
 # Everything but the way to CUDA, so that tests can link another.
 add_library(canzona_core OBJECT
   api/plan_api.cpp api/runtime_api.cpp api/boundary.cpp api/calibrate.cpp api/setup.cpp
-  checkpoint/index.cpp checkpoint/load.cpp checkpoint/matching.cpp checkpoint/rank_file.cpp checkpoint/save.cpp
-  cpu/cpu_device.cpp cpu/cpu_gemm.cpp cpu/cpu_kernels.cpp
-  engine/bucket_traffic.cpp engine/controls.cpp engine/engine.cpp engine/layout.cpp engine/matrix_pipeline.cpp
-  engine/matrix_schedule.cpp engine/owned_state.cpp engine/session.cpp
+  checkpoint/index.cpp checkpoint/load.cpp checkpoint/matching.cpp checkpoint/needed_files.cpp checkpoint/rank_file.cpp checkpoint/save.cpp
+  cpu/cpu_device.cpp cpu/cpu_gemm.cpp cpu/cpu_kernels.cpp device/phase.cpp
+  engine/bucket_traffic.cpp engine/controls.cpp engine/engine.cpp engine/delivery.cpp engine/hosted_schedule.cpp
+  engine/layout.cpp engine/matrix_pipeline.cpp engine/owned_state.cpp engine/session.cpp engine/shared_schedule.cpp
   optimizers/callback.cpp optimizers/linalg.cpp optimizers/muon.cpp optimizers/newton_schulz.cpp
   optimizers/registry.cpp optimizers/shampoo.cpp optimizers/soap.cpp)
 target_include_directories(canzona_core SYSTEM PRIVATE ${DNNL_INCLUDE_DIR})

@@ -3,17 +3,18 @@
 #include <map>
 #include <string>
 
-#include "schemas/json.h"
+#include "schemas/support/json.h"
 
 namespace canzona {
 
 /// What one step costs for one matrix.
 struct Cost {
-  int64_t flops = 0;
+  int64_t flops = 0;  // nominal
   int64_t state_bytes = 0;
   int64_t nanoseconds = 0;  // measured; 0 if not
-  /// What the planner balances.
-  int64_t load() const { return nanoseconds > 0 ? nanoseconds : flops; }
+  // A plan works these two out from the rest.
+  int64_t work = 0;  // the FLOPs that are executed, on a host
+  int64_t load = 0;  // what the planner balances: the time if it is measured, else the work
   bool operator==(const Cost&) const = default;
 };
 

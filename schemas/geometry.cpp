@@ -1,6 +1,7 @@
 #include "schemas/geometry.h"
 
 #include <algorithm>
+#include <utility>
 
 namespace canzona {
 namespace {
@@ -57,18 +58,25 @@ std::vector<Run> shared_runs(const Spans& a, const Spans& b) {
   return runs;
 }
 
-bool separates(Split split, FusedKind kind) {
-  if (split == Split::kNone) return false;
-  return split == Split::kAll || kind == FusedKind::kOther ||
-         (split == Split::kQkv) == (kind == FusedKind::kQkv);
-}
-
 }  // namespace
 
 int64_t total_size(const Spans& spans) {
   int64_t total = 0;
   for (const Span span : spans) total += span.size();
   return total;
+}
+
+Spans take(const Spans& spans, Span positions) {
+  Spans taken;
+  int64_t before = 0;
+  for (const Span span : spans) {
+    const auto within = [&](int64_t position) {
+      return span.begin + std::clamp<int64_t>(position - before, 0, span.size());
+    };
+    append(taken, {within(positions.begin), within(positions.end)});
+    before += span.size();
+  }
+  return taken;
 }
 
 std::vector<Overlap> overlaps(const Region& a, const Region& b) {
@@ -80,22 +88,71 @@ std::vector<Overlap> overlaps(const Region& a, const Region& b) {
   return result;
 }
 
+Span ShardedTensor::Cut::positions(int64_t size, int section, int chunk) const {
+  const int64_t each = ceil_div(size, sections);
+  const int64_t step = ceil_div(each, ways);
+  const int64_t end = std::min((section + 1) * each, size);
+  return {std::min(section * each + chunk * step, end), std::min(section * each + (chunk + 1) * step, end)};
+}
+
+int64_t ShardedTensor::Cut::length(int64_t size, int chunk) const {
+  int64_t total = 0;
+  for (int section = 0; section < sections; ++section) total += positions(size, section, chunk).size();
+  return total;
+}
+
 ShardedTensor::ShardedTensor(const Tensor& tensor, const Topology& topology, Split split, int expert_rank)
-    : tensor_(&tensor), shape_(tensor.shape), shards_(expert_rank == kDense ? topology.tp : topology.etp) {
-  if (topology.fsdp) {
-    dim_ = shape_.empty() ? -1 : 0;
-  } else if (tensor.tp_dim) {
-    dim_ = *tensor.tp_dim;
-    stride_ = tensor.tp_stride;
+    : tensor_(&tensor),
+      heads_(split.heads && tensor.head_dim > 0),
+      shape_(tensor.shape),
+      shards_(expert_rank == kDense ? topology.tp : topology.etp) {
+  if (topology.mesh) {
+    cut_on_mesh(*topology.mesh);
+  } else if (topology.fsdp && !shape_.empty()) {
+    cuts_[cut_count_++] = {tensor.fsdp_dim.value_or(0), shards_, 1, 1};
+  } else if (!topology.fsdp && tensor.tp_dim) {
+    cuts_[cut_count_++] = {*tensor.tp_dim, shards_, tensor.tp_stride, 1};
   }
-  if (tensor.tp_pad > 0)
-    shape_[0] = round_up(shape_[0], int64_t{tensor.tp_pad} * (topology.fsdp ? 1 : shards_));
+  if (tensor.tp_pad > 0) {
+    const int tp = topology.mesh ? topology.mesh->tp : (topology.fsdp ? 1 : shards_);
+    shape_[0] = round_up(shape_[0], int64_t{tensor.tp_pad} * tp);
+  }
   if (tensor.stacked) stack_ = {0, shape_[0]};
-  if (tensor.experts > 0 && !tensor.expert) {
+  if (tensor.experts > 0 && !tensor.expert && expert_rank != kDense) {
     const int64_t each = tensor.experts / topology.ep;
     stack_ = {expert_rank * each, (expert_rank + 1) * each};
   }
-  if (tensor.fused && separates(split, tensor.fused->kind)) parts_ = &*tensor.fused;
+  if (tensor.fused && split.separates(tensor.fused->kind)) parts_ = &*tensor.fused;
+}
+
+void ShardedTensor::cut_on_mesh(const Mesh& mesh) {
+  const Tensor& tensor = *tensor_;
+  const bool stack_of_experts = tensor.experts > 0 && !tensor.expert;
+  const int ep = stack_of_experts ? mesh.ep : 1;
+  const int tp = tensor.experts > 0 ? mesh.etp : mesh.tp;
+  const int fsdp = shards_ / (ep * tp);
+  if (ep > 1) cuts_[cut_count_++] = {0, ep, 1, tp};
+  if (tensor.tp_dim && tp > 1) cuts_[cut_count_++] = {*tensor.tp_dim, tp, tensor.tp_stride, 1};
+  const int usual = stack_of_experts && shape_.size() > 1
+                        ? mesh.expert_dim.value_or(ep * fsdp > tensor.experts ? 1 : 0)
+                        : 0;
+  if (!shape_.empty()) cuts_[cut_count_++] = {tensor.fsdp_dim.value_or(usual), fsdp, 1, ep * tp};
+}
+
+int ShardedTensor::copy_of(int shard) const {
+  int copy = shard;
+  for (const Cut& cut : cuts()) copy -= cut.chunk_of(shard) * cut.period;
+  return copy;
+}
+
+int ShardedTensor::ways() const {
+  int ways = 1;
+  for (const Cut& cut : cuts()) ways *= cut.dim >= row_dim() ? cut.ways : 1;
+  return ways;
+}
+
+bool ShardedTensor::splits_stack() const {
+  return std::ranges::any_of(cuts(), [&](const Cut& cut) { return cut.dim < row_dim() && cut.ways > 1; });
 }
 
 std::vector<Spans> ShardedTensor::all_indices() const {
@@ -106,22 +163,10 @@ std::vector<Spans> ShardedTensor::all_indices() const {
   return indices;
 }
 
-Spans ShardedTensor::shard_indices(int shard) const {
-  const Span all = dim_ == 0 && tensor_->stacked ? stack_ : Span{0, shape_[dim_]};
-  const int64_t section = ceil_div(all.size(), stride_);
-  const int64_t chunk = ceil_div(section, shards_);  // as torch.chunk: the last shards may be short or empty
-  Spans spans;
-  for (int64_t begin = all.begin; begin < all.end; begin += section) {
-    const int64_t end = std::min(begin + section, all.end);
-    append(spans, {std::min(begin + shard * chunk, end), std::min(begin + (shard + 1) * chunk, end)});
-  }
-  return spans;
-}
-
 std::vector<int64_t> ShardedTensor::local_shape(int shard) const {
   std::vector<int64_t> local = shape_;
   if (tensor_->stacked) local[0] = stack_.size();
-  if (!replicated()) local[dim_] = total_size(shard_indices(shard));
+  for (const Cut& cut : cuts()) local[cut.dim] = cut.length(local[cut.dim], cut.chunk_of(shard));
   return local;
 }
 
@@ -146,21 +191,28 @@ Region ShardedTensor::whole() const {
 
 Region ShardedTensor::shard_region(int shard) const {
   std::vector<Spans> indices = all_indices();
-  if (!replicated()) indices[dim_] = shard_indices(shard);
+  for (const Cut& cut : cuts()) {
+    const Spans before = std::exchange(indices[cut.dim], {});
+    for (int section = 0; section < cut.sections; ++section) {
+      for (const Span span : take(before, cut.positions(total_size(before), section, cut.chunk_of(shard))))
+        append(indices[cut.dim], span);
+    }
+  }
   return flatten(indices);
 }
 
 /// Whether each part is one run of rows in the slot, and the same run on every shard.
 bool ShardedTensor::parts_are_contiguous() const {
   if (parts_ == nullptr || parts_->groups != 1 || parts_->dim != (tensor_->stacked ? 1 : 0)) return false;
-  if (shards_ == 1 || dim_ != parts_->dim) return true;
-  return std::ranges::all_of(parts_->sizes,
-                             [&](int64_t size) { return size % (shape_[dim_] / stride_) == 0; });
+  return std::ranges::all_of(cuts(), [&](const Cut& cut) {
+    const auto fills_sections = [&](int64_t size) { return size % (shape_[cut.dim] / cut.sections) == 0; };
+    return cut.ways == 1 || cut.dim != parts_->dim || std::ranges::all_of(parts_->sizes, fills_sections);
+  });
 }
 
 std::vector<Matrix> ShardedTensor::matrices() const {
   if (tensor_->update != Update::kMatrix) return {};
-  const int row_dim = tensor_->stacked ? 1 : 0;
+  const int row_dim = this->row_dim();
   int64_t cols = 1;
   for (int dim = row_dim + 1; dim < count_of(shape_); ++dim) cols *= shape_[dim];
 
@@ -192,13 +244,23 @@ std::vector<Matrix> ShardedTensor::matrices() const {
         matrix.extent = {cursor, cursor + part_numel(matrix.rows)};
         cursor = matrix.extent.end;
       }
-      result.push_back(matrix);
+      if (!heads_) {
+        result.push_back(matrix);
+        continue;
+      }
+      const int64_t whole = std::exchange(head_axis() == 0 ? matrix.rows : matrix.cols, head_size(part));
+      for (matrix.head = 0; matrix.head < whole / head_size(part); ++matrix.head) result.push_back(matrix);
     }
   }
   return result;
 }
 
-Region ShardedTensor::matrix_region(const Matrix& matrix) const {
+int64_t ShardedTensor::head_size(int part) const {
+  const bool part_of_head = parts_ != nullptr && parts_->kind == FusedKind::kMla;
+  return part_of_head ? parts_->sizes[part] / parts_->groups : tensor_->head_dim;
+}
+
+std::vector<Spans> ShardedTensor::matrix_indices(const Matrix& matrix) const {
   std::vector<Spans> indices = all_indices();
   if (tensor_->stacked) indices[0] = {{matrix.stack, matrix.stack + 1}};
   if (parts_ != nullptr) {
@@ -211,17 +273,62 @@ Region ShardedTensor::matrix_region(const Matrix& matrix) const {
     for (int64_t begin = before; begin < shape_[parts_->dim]; begin += run)
       spans.push_back({begin, begin + size});
   }
-  return flatten(indices);
+  if (matrix.head >= 0) {
+    const int64_t size = head_size(matrix.part);
+    indices[head_axis()] = take(indices[head_axis()], {matrix.head * size, (matrix.head + 1) * size});
+  }
+  return indices;
 }
 
+Region ShardedTensor::matrix_region(const Matrix& matrix) const { return flatten(matrix_indices(matrix)); }
+
+/// Follows the matrix's one run of indices through the cuts.
 int ShardedTensor::holder(const Matrix& matrix) const {
-  const int64_t section = ceil_div(stack_.size(), stride_);
-  return static_cast<int>((matrix.stack - stack_.begin) % section / ceil_div(section, shards_));
+  if (matrix.head < 0 && !tensor_->stacked) return -1;
+  const int dim = matrix.head < 0 ? 0 : head_axis();
+  int64_t size = matrix.head < 0 ? stack_.size() : shape_[dim];
+  Span run{matrix.stack - stack_.begin, matrix.stack - stack_.begin + 1};
+  if (matrix.head >= 0) run = matrix_indices(matrix)[dim][0];
+  int shard = 0;
+  for (const Cut& cut : cuts()) {
+    if (cut.ways == 1) continue;
+    if (cut.dim != dim) return -1;
+    const int64_t each = ceil_div(size, cut.sections);
+    const int section = static_cast<int>(run.begin / each);
+    const int chunk = static_cast<int>(run.begin % each / ceil_div(each, cut.ways));
+    const Span held = cut.positions(size, section, chunk);
+    if (run.end > held.end) return -1;
+    const int64_t shift = section * cut.positions(size, 0, chunk).size() - held.begin;
+    run = {run.begin + shift, run.end + shift};
+    size = cut.length(size, chunk);
+    shard += chunk * cut.period;
+  }
+  return shard;
+}
+
+Axis ShardedTensor::cut_axis() const {
+  if (shards_ == 1 || ways() != shards_) return Axis::kNone;
+  const auto cuts_rows = [&](const Cut& cut) { return cut.ways > 1 && cut.dim == row_dim(); };
+  const auto cuts_cols = [&](const Cut& cut) { return cut.ways > 1 && cut.dim > row_dim(); };
+  if (std::ranges::none_of(cuts(), cuts_cols)) return Axis::kRows;
+  return std::ranges::none_of(cuts(), cuts_rows) ? Axis::kCols : Axis::kNone;
+}
+
+int64_t ShardedTensor::held_length(const Matrix& matrix, int shard) const {
+  int64_t numel = 0;
+  if (parts_ == nullptr && !heads_) {
+    numel = local_numel(shard) / stack_.size();
+  } else {
+    for (const Overlap& piece : overlaps(shard_region(shard), matrix_region(matrix)))
+      numel += piece.rows * piece.cols;
+  }
+  return numel / (cut_axis() == Axis::kRows ? matrix.cols : matrix.rows);
 }
 
 std::string ShardedTensor::matrix_name(const Matrix& matrix) const {
   std::string name = tensor_->stacked ? std::to_string(matrix.stack) : "";
   if (parts_ != nullptr) name += (name.empty() ? "" : ".") + parts_->names[matrix.part];
+  if (matrix.head >= 0) name += (name.empty() ? "" : ".") + std::to_string(matrix.head);
   return name;
 }
 

@@ -5,12 +5,10 @@
 #include <string>
 #include <vector>
 
+#include "schemas/split.h"
 #include "schemas/topology.h"
 
 namespace canzona {
-
-enum class Split { kNone, kQkv, kFc1, kAll };
-constexpr Names<4> names_of(Split) { return {"none", "qkv", "fc1", "all"}; }
 
 /// Tensors start at multiples of this many elements, and slices at multiples of kSliceAlignment (16 bytes of
 /// bf16).
@@ -25,6 +23,8 @@ struct Span {
 };
 using Spans = std::vector<Span>;  // ascending and disjoint
 int64_t total_size(const Spans& spans);
+/// The indices that stand at `positions` when those of `spans` are listed in order.
+Spans take(const Spans& spans, Span positions);
 
 /// A tensor is seen in two dimensions: its first dimension (its first two, if stacked) by all the rest.
 /// A region is some of those rows by some of those columns, and is itself stored row by row.
@@ -47,9 +47,12 @@ struct Matrix {
   int part = 0;
   int64_t rows = 0;
   int64_t cols = 0;
-  Span extent;  // the elements of the slot that must have a single owner for this matrix to be whole
+  Span extent;    // the elements of the slot that must have a single owner for this matrix to be whole
+  int head = -1;  // within its part, if heads are separate
   int64_t numel() const { return rows * cols; }
 };
+
+enum class Axis { kNone, kRows, kCols };
 
 /// A tensor as the GPUs of one grid hold it. Every shard has a slot of the same size: the largest shard's.
 /// It points to the tensor, which must outlive it.
@@ -57,7 +60,11 @@ class ShardedTensor {
  public:
   ShardedTensor(const Tensor& tensor, const Topology& topology, Split split, int expert_rank);
 
-  bool replicated() const { return dim_ < 0; }
+  bool replicated() const { return cut_count_ == 0; }
+  /// Shards that hold the same elements differ in this number, and in no other. The first has 0.
+  int copy_of(int shard) const;
+  /// Into how many pieces the shards cut each matrix.
+  int ways() const;
   /// The global shape, with padding.
   const std::vector<int64_t>& shape() const { return shape_; }
   std::vector<int64_t> local_shape(int shard) const;
@@ -69,25 +76,46 @@ class ShardedTensor {
   /// In the order of their extents. Empty for an element-wise tensor.
   std::vector<Matrix> matrices() const;
   Region matrix_region(const Matrix& matrix) const;
-  /// Whether each matrix of a stack lies whole on one shard, which is then its holder.
-  bool splits_stack() const { return tensor_->stacked && dim_ == 0 && shards_ > 1; }
+  /// Whether the shards divide the matrices of a stack among them.
+  bool splits_stack() const;
+  /// The first shard that holds all of a head or of a stack's matrix, or -1.
   int holder(const Matrix& matrix) const;
-  /// "", "q", "3" or "3.gate".
+  /// The side of the matrices that the shards cut, if they cut one side alone and none is a copy.
+  Axis cut_axis() const;
+  /// How much of that side a shard holds.
+  int64_t held_length(const Matrix& matrix, int shard) const;
+  /// "", "q", "3", "3.gate", or "q.5" for a head.
   std::string matrix_name(const Matrix& matrix) const;
 
  private:
+  /// Divides what earlier cuts have left of a dimension: each of its `sections` into `ways` chunks, as
+  /// torch.chunk does, so that the last may be short or empty.
+  struct Cut {
+    int dim, ways, sections;
+    int period;  // shards from one chunk to the next
+
+    int chunk_of(int shard) const { return shard / period % ways; }
+    Span positions(int64_t size, int section, int chunk) const;
+    int64_t length(int64_t size, int chunk) const;
+  };
+  std::span<const Cut> cuts() const { return std::span(cuts_).first(cut_count_); }
+  void cut_on_mesh(const Mesh& mesh);
+  int row_dim() const { return tensor_->stacked ? 1 : 0; }
+  int head_axis() const { return tensor_->fused ? tensor_->fused->dim : 0; }
+  int64_t head_size(int part) const;
   std::vector<Spans> all_indices() const;
-  Spans shard_indices(int shard) const;
+  std::vector<Spans> matrix_indices(const Matrix& matrix) const;
   Region flatten(const std::vector<Spans>& indices) const;
   bool parts_are_contiguous() const;
 
   const Tensor* tensor_;
   const Fused* parts_ = nullptr;  // null unless the fused parts are separate matrices
+  bool heads_ = false;
   std::vector<int64_t> shape_;
   Span stack_{0, 1};  // the part of the stack on this grid
   int shards_;
-  int dim_ = -1;
-  int stride_ = 1;
+  std::array<Cut, 3> cuts_{};
+  int cut_count_ = 0;
 };
 
 }  // namespace canzona

@@ -5,7 +5,7 @@
 #include <numeric>
 #include <set>
 
-#include "schemas/error.h"
+#include "schemas/support/error.h"
 
 namespace canzona {
 namespace {
@@ -53,6 +53,7 @@ void check_shape(const Tensor& tensor) {
 }
 
 void check_sharding(const Tensor& tensor) {
+  if (tensor.fsdp_dim) check_dimension(tensor, "fsdp_dim", *tensor.fsdp_dim);
   if (!tensor.tp_dim) {
     if (tensor.tp_stride != 1 || tensor.tp_pad != 0) reject("tp_stride and tp_pad need a tp_dim");
     return;
@@ -91,6 +92,24 @@ void check_fused(const Tensor& tensor) {
     reject("fused.sizes add up to {}, but dimension {} of {} is {}", total, fused.dim,
            format_shape(tensor.shape), tensor.shape[fused.dim]);
   }
+}
+
+void check_heads(const Tensor& tensor) {
+  if (tensor.shape.size() != 2 || tensor.stacked) reject("head_dim is for a tensor of two dimensions");
+  const int64_t size = tensor.shape[tensor.fused ? tensor.fused->dim : 0];
+  std::vector<int64_t> runs{size};
+  if (tensor.fused && tensor.fused->kind == FusedKind::kMla) {
+    if (tensor.fused->groups * tensor.head_dim != size)
+      reject("head_dim is {}, but each of the {} fused groups is a head", tensor.head_dim,
+             tensor.fused->groups);
+  } else if (tensor.fused) {
+    runs = tensor.fused->sizes;
+    for (int64_t& run : runs) run /= tensor.fused->groups;
+  }
+  for (const int64_t run : runs) {
+    if (run % tensor.head_dim != 0) reject("head_dim {} does not divide a run of {}", tensor.head_dim, run);
+  }
+  if (size / tensor.head_dim > kMaxSections) reject("more than the limit of {} heads", kMaxSections);
 }
 
 void check_experts(const Tensor& tensor) {
@@ -168,6 +187,7 @@ void validate(const Manifest& manifest) {
       check_shape(tensor);
       check_sharding(tensor);
       if (tensor.fused) check_fused(tensor);
+      if (tensor.head_dim > 0) check_heads(tensor);
       check_experts(tensor);
       if (!tensor.tied_to.empty()) {
         const auto target = index.find(tensor.tied_to);

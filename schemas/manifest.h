@@ -6,8 +6,9 @@
 #include <unordered_map>
 #include <vector>
 
-#include "schemas/json.h"
-#include "schemas/text.h"
+#include "schemas/support/error.h"
+#include "schemas/support/json.h"
+#include "schemas/support/text.h"
 
 namespace canzona {
 
@@ -18,9 +19,10 @@ enum class DType { kFp32, kBf16 };
 constexpr Names<2> names_of(DType) { return {"fp32", "bf16"}; }
 constexpr int64_t bytes_of(DType dtype) { return dtype == DType::kFp32 ? 4 : 2; }
 
-/// Which value of `--split` separates a fused tensor. kOther is separated by every value but `none`.
-enum class FusedKind { kOther, kQkv, kFc1 };
-constexpr Names<3> names_of(FusedKind) { return {"other", "qkv", "fc1"}; }
+/// Which value of `--split` separates a fused tensor. kOther is separated by every value but `none`. kMla is
+/// an up-projection of latent attention, with a run for each head.
+enum class FusedKind { kOther, kQkv, kFc1, kMla };
+constexpr Names<4> names_of(FusedKind) { return {"other", "qkv", "fc1", "mla"}; }
 
 /// Several matrices stored as one tensor. Along `dim` come `groups` runs, and each run holds
 /// sizes[p] / groups entries of each part p in turn.
@@ -37,10 +39,13 @@ struct Tensor {
   std::string name;
   std::vector<int64_t> shape;  // global, and without the padding that tp_pad asks for
   Update update = Update::kElementwise;
-  std::optional<int> tp_dim;  // none: replicated over TP
-  int tp_stride = 1;          // tp_dim has this many equal sections, each sharded on its own
-  int tp_pad = 0;             // tp_dim is rounded up to a multiple of tp_pad x TP; 0: no rounding
+  std::optional<int> tp_dim;    // none: replicated over TP
+  int tp_stride = 1;            // tp_dim has this many equal sections, each sharded on its own
+  int tp_pad = 0;               // tp_dim is rounded up to a multiple of tp_pad x TP; 0: no rounding
+  std::optional<int> fsdp_dim;  // under FSDP; none: 0, or for experts what the topology says
   std::optional<Fused> fused;
+  int64_t head_dim =
+      0;  // the rows, or the fused dimension, are attention heads of this size; 0: they are not
   bool stacked = false;       // dimension 0 counts separate matrices
   int experts = 0;            // routed experts in this tensor's layer; 0: a dense tensor
   std::optional<int> expert;  // which of them this is; none if they are stacked
@@ -63,7 +68,10 @@ struct Manifest {
   std::string name;
   std::vector<Tensor> tensors;
   std::vector<std::string> notes;  // what an importer left out
-  bool operator==(const Manifest&) const = default;
+  bool imported = false;           // from a config, safetensors or a live model; not stored
+  bool operator==(const Manifest& other) const {
+    return name == other.name && tensors == other.tensors && notes == other.notes;
+  }
 
   /// Tied tensors once, and no vocabulary padding.
   int64_t parameters() const;

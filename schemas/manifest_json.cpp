@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <nlohmann/json.hpp>
 
 #include "schemas/manifest.h"
@@ -5,7 +6,7 @@
 namespace canzona {
 namespace {
 
-constexpr int kManifestVersion = 1;
+constexpr int kManifestVersion = 2;
 constexpr std::string_view kFormat = "canzona-manifest";
 
 DType read_dtype(const JsonNode& node) {
@@ -30,9 +31,12 @@ Fused read_fused(const JsonNode& node, bool stacked) {
 
 Tensor read_tensor(const JsonNode& node) {
   node.allow_keys({"name", "shape", "update", "tp_dim", "tp_stride", "tp_pad", "fused", "stacked", "experts",
-                   "expert", "layer", "stage", "tied_to", "frozen", "dtype", "cost", "state_bytes"});
+                   "expert", "layer", "stage", "tied_to", "frozen", "dtype", "cost", "state_bytes",
+                   "fsdp_dim", "head_dim"});
   Tensor tensor = default_tensor(node["name"].string(), node["shape"].integers(1, kMaxElements));
   if (const auto v = node.find("tp_dim")) tensor.tp_dim = v->small_integer(0, INT32_MAX);
+  if (const auto v = node.find("fsdp_dim")) tensor.fsdp_dim = v->small_integer(0, INT32_MAX);
+  if (const auto v = node.find("head_dim")) tensor.head_dim = v->integer(1, kMaxElements);
   if (const auto v = node.find("tp_stride")) tensor.tp_stride = v->small_integer(1, 1024);
   if (const auto v = node.find("tp_pad")) tensor.tp_pad = v->small_integer(0, 65536);
   if (const auto v = node.find("experts")) tensor.experts = v->small_integer(0, kMaxTensors);
@@ -67,6 +71,8 @@ Json tensor_to_json(const Tensor& tensor) {
   put("stage", tensor.stage);
   put("cost", tensor.cost);
   put("state_bytes", tensor.state_bytes);
+  put("fsdp_dim", tensor.fsdp_dim);
+  if (tensor.head_dim > 0) json["head_dim"] = tensor.head_dim;
   if (tensor.tp_stride != 1) json["tp_stride"] = tensor.tp_stride;
   if (tensor.tp_pad != 0) json["tp_pad"] = tensor.tp_pad;
   if (tensor.stacked || tensor.shape.size() > 2) json["stacked"] = tensor.stacked;
@@ -109,7 +115,10 @@ Manifest read_manifest(const JsonNode& node, const std::string& source) {
 }
 
 Json manifest_to_json(const Manifest& manifest) {
-  Json json{{"format", kFormat}, {"version", kManifestVersion}};
+  const bool needs_version_2 = std::ranges::any_of(manifest.tensors, [](const Tensor& t) {
+    return t.fsdp_dim || t.head_dim > 0 || (t.fused && t.fused->kind == FusedKind::kMla);
+  });
+  Json json{{"format", kFormat}, {"version", needs_version_2 ? 2 : 1}};
   if (!manifest.name.empty()) json["name"] = manifest.name;
   if (!manifest.notes.empty()) json["notes"] = manifest.notes;
   Json& tensors = json["tensors"];

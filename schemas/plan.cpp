@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "schemas/work.h"
+
 namespace canzona {
 
 Cost Plan::cost(int tensor, const Matrix& matrix) const {
@@ -12,7 +14,8 @@ Cost Plan::cost(int tensor, const Matrix& matrix) const {
            printable(owner.name));
   }
   Cost cost = found->second;
-  cost.flops = owner.cost.value_or(cost.flops);
+  if (owner.cost) cost.flops = cost.work = *owner.cost;
+  if (owner.cost && cost.nanoseconds == 0) cost.load = *owner.cost;
   cost.state_bytes = owner.state_bytes.value_or(cost.state_bytes);
   return cost;
 }
@@ -72,7 +75,9 @@ std::vector<int64_t> state_bytes(const Plan& plan, DType default_dtype) {
       }
     }
   }
-  for_each_matrix(plan, [&](const PlannedMatrix& m) { bytes[m.task.gpu] += m.cost.state_bytes; });
+  for_each_matrix(plan, [&](const PlannedMatrix& m) {
+    for (const Part& part : parts_of(plan, m)) bytes[part.gpu] += part.state_bytes;
+  });
   return bytes;
 }
 

@@ -2,12 +2,13 @@
 
 #include <functional>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
 #include "schemas/cost_table.h"
 #include "schemas/geometry.h"
-#include "schemas/settings.h"
+#include "schemas/hardware.h"
 
 namespace canzona {
 
@@ -21,12 +22,18 @@ constexpr Names<2> names_of(Layout) { return {"megatron", "hf"}; }
 enum class PaperCost { kNumel, kFlops };
 constexpr Names<2> names_of(PaperCost) { return {"numel", "flops"}; }
 
+enum class Share { kAuto, kNever, kAlways };
+constexpr Names<3> names_of(Share) { return {"auto", "never", "always"}; }
+
+constexpr int kPlanVersion = 2;
+
 /// How a MODEL argument becomes a manifest. A plan records it, so that `check --model` can repeat it.
 struct ModelOptions {
   Layout layout = Layout::kMegatron;
   int layers = 0;                        // keep only the first so many; 0: all
   std::vector<std::string> matrix;       // name patterns that get the matrix rule
   std::vector<std::string> elementwise;  // and that do not; these win
+  bool mtp = false;                      // include a config's multi-token prediction layers
 };
 
 struct PlanOptions {
@@ -34,7 +41,7 @@ struct PlanOptions {
   std::string optimizer = "muon";
   Settings settings;  // those that the user gave
   Strategy strategy = Strategy::kJoint;
-  Split split = Split::kQkv;
+  Split split;
   DType dtype = DType::kBf16;  // of parameters that name none
   double alpha = 1;
   PaperCost cost = PaperCost::kNumel;
@@ -42,6 +49,9 @@ struct PlanOptions {
   int64_t micro_group_bytes = 0;  // likewise
   int64_t max_state_bytes = 0;    // for each GPU; 0: no limit
   bool keep_order = false;
+  Share share = Share::kAuto;
+  Processor processor = Processor::kGpu;
+  Hardware hardware;
 };
 
 /// A host receives a matrix as fp32.
@@ -51,6 +61,10 @@ inline int64_t received_bytes(const Matrix& matrix) { return 4 * matrix.numel();
 struct Task {
   int gpu = 0;
   int micro_group = 0;
+  int runs =
+      0;  // of a shared matrix, whose host runs only the core. The runtime adds any that its precision needs
+
+  bool shared() const { return runs > 0; }
 };
 
 struct Slot {
@@ -85,10 +99,15 @@ struct Plan {
   Topology topology;
   PlanOptions options;
   ShapeCosts costs;
-  int64_t lower_bound_flops = 0;  // no plan's busiest GPU has less
-  int64_t lower_bound_load = 0;   // the same, in the unit of Cost::load
+  int64_t lower_bound_flops = 0;  // no plan's busiest GPU has less, with each matrix counted on its host
+  int64_t lower_bound_work = 0;   // the same for work, under this plan's --share; 0 in version 1
+  int64_t lower_bound_load = 0;   // and in the unit of Cost::load
   std::vector<Buffer> buffers;
-  std::string hash;  // of the file that this was read from
+  std::string hash;            // of the file that this was read from
+  int version = kPlanVersion;  // 1 balanced nominal FLOPs, and had no shared matrices
+  // From price_work.
+  Settings settings;                                // all of them
+  std::set<std::pair<int64_t, int64_t>> shareable;  // the shapes that have Muon's own cost
 
   Grid grid(const Buffer& buffer) const { return topology.grid(buffer.stage, buffer.expert_rank); }
   ShardedTensor sharded(const Buffer& buffer, int tensor) const {

@@ -1,13 +1,13 @@
+#include <algorithm>
 #include <cmath>
 #include <nlohmann/json.hpp>
 
-#include "schemas/checksum.h"
-#include "schemas/plan.h"
+#include "schemas/support/checksum.h"
+#include "schemas/work.h"
 
 namespace canzona {
 namespace {
 
-constexpr int kPlanVersion = 1;
 constexpr std::string_view kFormat = "canzona-plan";
 
 /// Feeds values, not text, to the checksum, so that reformatting a plan does not change its hash.
@@ -43,13 +43,24 @@ std::string content_hash(const Json& plan) {
 }
 
 Json topology_to_json(const Topology& t) {
-  return {{"dp", t.dp},   {"tp", t.tp},     {"pp", t.pp},
-          {"cp", t.cp},   {"ep", t.ep},     {"etp", t.etp},
-          {"vpp", t.vpp}, {"fsdp", t.fsdp}, {"stage_layers", t.stage_layers}};
+  Json json{{"dp", t.dp},   {"tp", t.tp},     {"pp", t.pp},
+            {"cp", t.cp},   {"ep", t.ep},     {"etp", t.etp},
+            {"vpp", t.vpp}, {"fsdp", t.fsdp}, {"stage_layers", t.stage_layers}};
+  if (t.mesh) json["mesh"] = {{"tp", t.mesh->tp}, {"ep", t.mesh->ep}, {"etp", t.mesh->etp}};
+  if (t.mesh && t.mesh->expert_dim) json["mesh"]["expert_dim"] = *t.mesh->expert_dim;
+  return json;
+}
+
+Mesh read_mesh(const JsonNode& node) {
+  node.allow_keys({"tp", "ep", "etp", "expert_dim"});
+  const auto size = [&](std::string_view key) { return node[key].small_integer(1, kMaxRanks); };
+  Mesh mesh{size("tp"), size("ep"), size("etp")};
+  if (const auto dim = node.find("expert_dim")) mesh.expert_dim = dim->small_integer(0, 1);
+  return mesh;
 }
 
 Topology read_topology(const JsonNode& node) {
-  node.allow_keys({"dp", "tp", "pp", "cp", "ep", "etp", "vpp", "fsdp", "stage_layers"});
+  node.allow_keys({"dp", "tp", "pp", "cp", "ep", "etp", "vpp", "fsdp", "stage_layers", "mesh"});
   const auto size = [&](std::string_view key) { return node[key].small_integer(1, kMaxRanks); };
   return {size("dp"),
           size("tp"),
@@ -59,44 +70,82 @@ Topology read_topology(const JsonNode& node) {
           size("etp"),
           size("vpp"),
           node["fsdp"].boolean(),
-          node["stage_layers"].integers(0, kMaxTensors)};
+          node["stage_layers"].integers(0, kMaxTensors),
+          node.has("mesh") ? std::optional(read_mesh(node["mesh"])) : std::nullopt};
 }
 
-Json options_to_json(const PlanOptions& o) {
-  return {{"layout", name_of(o.model.layout)},
-          {"layers", o.model.layers},
-          {"matrix", o.model.matrix},
-          {"elementwise", o.model.elementwise},
-          {"optimizer", o.optimizer},
-          {"settings", settings_to_json(o.settings)},
-          {"strategy", name_of(o.strategy)},
-          {"split", name_of(o.split)},
-          {"dtype", name_of(o.dtype)},
-          {"alpha", o.alpha},
-          {"cost", name_of(o.cost)},
-          {"bucket_numel", o.bucket_numel},
-          {"micro_group_bytes", o.micro_group_bytes},
-          {"max_state_bytes", o.max_state_bytes},
-          {"keep_order", o.keep_order}};
+Json options_to_json(const Plan& plan) {
+  const PlanOptions& o = plan.options;
+  Json json{{"layout", name_of(o.model.layout)},
+            {"layers", o.model.layers},
+            {"matrix", o.model.matrix},
+            {"elementwise", o.model.elementwise},
+            {"optimizer", o.optimizer},
+            {"settings", settings_to_json(o.settings)},
+            {"strategy", name_of(o.strategy)},
+            {"split", name_of(o.split)},
+            {"dtype", name_of(o.dtype)},
+            {"alpha", o.alpha},
+            {"cost", name_of(o.cost)},
+            {"bucket_numel", o.bucket_numel},
+            {"micro_group_bytes", o.micro_group_bytes},
+            {"max_state_bytes", o.max_state_bytes},
+            {"keep_order", o.keep_order}};
+  if (plan.version == 1) return json;
+  if (o.model.mtp) json["mtp"] = true;
+  json["share"] = name_of(o.share);
+  json["device"] = name_of(o.processor);
+  json["hardware"] = hardware_to_json(o.hardware);
+  if (o.optimizer == "muon") {  // what follows from the device and the settings, for readers of the plan
+    const Runs runs = Runs::shared(plan.settings, o.processor);
+    json["precision"] = name_of(runs.precision);
+    json["iteration"] = name_of(runs.iteration);
+  }
+  return json;
 }
 
-PlanOptions read_options(const JsonNode& node) {
-  node.allow_keys({"layout", "layers", "matrix", "elementwise", "optimizer", "settings", "strategy", "split",
-                   "dtype", "alpha", "cost", "bucket_numel", "micro_group_bytes", "max_state_bytes",
-                   "keep_order"});
-  return {.model = {node["layout"].choice<Layout>(), node["layers"].small_integer(0, kMaxTensors),
-                    node["matrix"].strings(), node["elementwise"].strings()},
-          .optimizer = node["optimizer"].string(),
-          .settings = read_settings(node["settings"]),
-          .strategy = node["strategy"].choice<Strategy>(),
-          .split = node["split"].choice<Split>(),
-          .dtype = node["dtype"].choice<DType>(),
-          .alpha = node["alpha"].number(),
-          .cost = node["cost"].choice<PaperCost>(),
-          .bucket_numel = node["bucket_numel"].integer(1, kMaxCost),
-          .micro_group_bytes = node["micro_group_bytes"].integer(1, kMaxCost),
-          .max_state_bytes = node["max_state_bytes"].integer(0, kMaxCost),
-          .keep_order = node["keep_order"].boolean()};
+PlanOptions read_options(const JsonNode& node, int version) {
+  node.allow_keys({"layout",
+                   "layers",
+                   "matrix",
+                   "elementwise",
+                   "optimizer",
+                   "settings",
+                   "strategy",
+                   "split",
+                   "dtype",
+                   "alpha",
+                   "cost",
+                   "bucket_numel",
+                   "micro_group_bytes",
+                   "max_state_bytes",
+                   "keep_order",
+                   "mtp",
+                   "share",
+                   "device",
+                   "hardware",
+                   "precision",
+                   "iteration"});
+  PlanOptions options{.model = {node["layout"].choice<Layout>(), node["layers"].small_integer(0, kMaxTensors),
+                                node["matrix"].strings(), node["elementwise"].strings()},
+                      .optimizer = node["optimizer"].string(),
+                      .settings = read_settings(node["settings"]),
+                      .strategy = node["strategy"].choice<Strategy>(),
+                      .split = within("split", [&] { return parse_split(node["split"].string()); }),
+                      .dtype = node["dtype"].choice<DType>(),
+                      .alpha = node["alpha"].number(),
+                      .cost = node["cost"].choice<PaperCost>(),
+                      .bucket_numel = node["bucket_numel"].integer(1, kMaxCost),
+                      .micro_group_bytes = node["micro_group_bytes"].integer(1, kMaxCost),
+                      .max_state_bytes = node["max_state_bytes"].integer(0, kMaxCost),
+                      .keep_order = node["keep_order"].boolean(),
+                      .share = Share::kNever};
+  if (version == 1) return options;
+  options.model.mtp = node.has("mtp") && node["mtp"].boolean();
+  options.share = node["share"].choice<Share>();
+  options.processor = node["device"].choice<Processor>();
+  options.hardware = read_hardware(node["hardware"], options.processor);
+  return options;
 }
 
 Json bucket_to_json(const Bucket& bucket, const Manifest& manifest) {
@@ -111,6 +160,8 @@ Json bucket_to_json(const Bucket& bucket, const Manifest& manifest) {
       row["hosts"].push_back(task.gpu);
       row["micro_groups"].push_back(task.micro_group);
     }
+    if (std::ranges::none_of(slot.tasks, &Task::shared)) continue;
+    for (const Task task : slot.tasks) row["runs"].push_back(task.runs);
   }
   return json;
 }
@@ -118,16 +169,20 @@ Json bucket_to_json(const Bucket& bucket, const Manifest& manifest) {
 using NameIndex = std::unordered_map<std::string_view, int>;
 
 Slot read_slot(const JsonNode& node, const NameIndex& index) {
-  node.allow_keys({"name", "offset", "hosts", "micro_groups"});
+  node.allow_keys({"name", "offset", "hosts", "micro_groups", "runs"});
   const auto found = index.find(node["name"].string());
   if (found == index.end()) node.refuse("the manifest has no such tensor");
   Slot slot{found->second, node["offset"].integer(0, 2 * kMaxElements), {}};
   if (!node.has("hosts") && !node.has("micro_groups")) return slot;
   const std::vector<int64_t> hosts = node["hosts"].integers(0, kMaxRanks);
   const std::vector<int64_t> groups = node["micro_groups"].integers(0, kMaxMatrices);
+  const std::vector<int64_t> runs =
+      node.has("runs") ? node["runs"].integers(0, 99) : std::vector<int64_t>(hosts.size());
   if (hosts.size() != groups.size()) node.refuse("hosts and micro_groups differ in length");
+  if (hosts.size() != runs.size()) node.refuse("hosts and runs differ in length");
   for (size_t i = 0; i < hosts.size(); ++i)
-    slot.tasks.push_back({static_cast<int>(hosts[i]), static_cast<int>(groups[i])});
+    slot.tasks.push_back(
+        {static_cast<int>(hosts[i]), static_cast<int>(groups[i]), static_cast<int>(runs[i])});
   return slot;
 }
 
@@ -173,7 +228,8 @@ Plan read_plan(const JsonDocument& document) {
   if (!root.has("format") || !root["format"].is_string() || root["format"].string() != kFormat) {
     root.refuse("this is not a plan; write one with `canzona plan`");
   }
-  if (const int64_t version = root["version"].integer(1, INT32_MAX); version > kPlanVersion) {
+  const int version = root["version"].small_integer(1, INT32_MAX);
+  if (version > kPlanVersion) {
     root.refuse(
         fmt::format("the plan has format version {}, and this release reads up to {}; upgrade Canzona",
                     version, kPlanVersion));
@@ -182,18 +238,24 @@ Plan read_plan(const JsonDocument& document) {
       {"format", "version", "hash", "topology", "options", "lower_bound", "costs", "manifest", "buffers"});
   Plan plan{.manifest = read_manifest(root["manifest"], document.source()),
             .topology = read_topology(root["topology"]),
-            .options = read_options(root["options"]),
+            .options = read_options(root["options"], version),
             .costs = read_shape_costs(root["costs"]),
-            .hash = root["hash"].string()};
+            .hash = root["hash"].string(),
+            .version = version};
   const JsonNode bound = root["lower_bound"];
-  bound.allow_keys({"flops", "nanoseconds"});
+  bound.allow_keys({"flops", "work", "nanoseconds"});
   plan.lower_bound_flops = bound["flops"].integer(0, kMaxCost);
-  plan.lower_bound_load = bound[plan.measured() ? "nanoseconds" : "flops"].integer(0, kMaxCost);
+  if (version > 1) plan.lower_bound_work = bound["work"].integer(0, kMaxCost);
+  plan.lower_bound_load =
+      bound[plan.measured() ? "nanoseconds" : (version > 1 ? "work" : "flops")].integer(0, kMaxCost);
   const NameIndex index = index_by_name(plan.manifest);
   for (const JsonNode& buffer : root["buffers"].items()) plan.buffers.push_back(read_buffer(buffer, index));
 
   // The rules come first, because they say what is wrong and the hash only that something is.
-  within(document.source(), [&] { validate(plan); });
+  within(document.source(), [&] {
+    price_work(plan);
+    validate(plan);
+  });
   if (content_hash(root.raw()) != plan.hash) {
     root.refuse(
         "the contents do not match the hash: the plan was edited or damaged; run `canzona plan` again");
@@ -204,12 +266,13 @@ Plan read_plan(const JsonDocument& document) {
 Plan load_plan(const std::string& path) { return read_plan(JsonDocument::load(path)); }
 
 std::string write_plan(const Plan& plan) {
-  Json json{{"format", kFormat}, {"version", kPlanVersion}, {"buffers", Json::array()}};
+  Json json{{"format", kFormat}, {"version", plan.version}, {"buffers", Json::array()}};
   json["topology"] = topology_to_json(plan.topology);
-  json["options"] = options_to_json(plan.options);
+  json["options"] = options_to_json(plan);
   json["costs"] = shape_costs_to_json(plan.costs);
   json["manifest"] = manifest_to_json(plan.manifest);
   json["lower_bound"]["flops"] = plan.lower_bound_flops;
+  if (plan.version > 1) json["lower_bound"]["work"] = plan.lower_bound_work;
   if (plan.measured()) json["lower_bound"]["nanoseconds"] = plan.lower_bound_load;
   for (const Buffer& buffer : plan.buffers) json["buffers"].push_back(buffer_to_json(buffer, plan.manifest));
   json["hash"] = content_hash(json);

@@ -2,7 +2,7 @@
 #include <map>
 #include <set>
 
-#include "schemas/plan.h"
+#include "schemas/work.h"
 
 namespace canzona {
 namespace {
@@ -68,7 +68,7 @@ class Validator {
         if (slot.offset < filled) reject("it overlaps the tensor before it");
         filled = slot.offset + sharded.slot_numel();
         if (filled > bucket.numel) reject("it runs past the end of the bucket");
-        check_tasks(buffer, bucket, slot, sharded.matrices());
+        check_tasks(buffer, bucket, slot, sharded);
       } catch (const Error& error) {
         reject("\"{}\": {}", printable(plan_.manifest.tensors[slot.tensor].name), error.what());
       }
@@ -92,7 +92,8 @@ class Validator {
   }
 
   void check_tasks(const Buffer& buffer, const Bucket& bucket, const Slot& slot,
-                   const std::vector<Matrix>& matrices) {
+                   const ShardedTensor& sharded) {
+    const std::vector<Matrix> matrices = sharded.matrices();
     if (slot.tasks.size() != matrices.size())
       reject("it has {} matrices but {} hosts", matrices.size(), slot.tasks.size());
     const Grid grid = plan_.grid(buffer);
@@ -107,7 +108,14 @@ class Validator {
       if (!grid.contains(task.gpu) || grid.replica_of(task.gpu) != slice.replica) {
         reject("its host, GPU {}, is not among the GPUs of its owner, DP rank {}", task.gpu, slice.replica);
       }
-      received_[{task.gpu, task.micro_group}] += received_bytes(matrices[i]);
+      if (task.shared() && !can_share(plan_, buffer, slot.tensor, sharded, matrices[i]))
+        reject("it is shared, but it is not a Muon matrix whose long side the whole TP group cuts");
+      if (task.shared() &&
+          (plan_.options.share == Share::kNever ||
+           Runs::shared(plan_.settings, plan_.options.processor, task.runs).count() != task.runs))
+        reject("it is shared in {} runs, which the plan's options do not allow", task.runs);
+      const bool held = matrices[i].head >= 0 && sharded.holder(matrices[i]) == grid.shard_of(task.gpu);
+      received_[{task.gpu, task.micro_group}] += held ? 0 : received_bytes(matrices[i]);
       const Cost cost = plan_.cost(slot.tensor, matrices[i]);
       total_cost_ += static_cast<double>(std::max({cost.flops, cost.state_bytes, cost.nanoseconds}));
       if (total_cost_ > static_cast<double>(kMaxCost)) reject("the costs overflow the limit of 2^62");
@@ -153,7 +161,6 @@ class Validator {
 
 void validate(const Plan& plan) {
   validate(plan.topology, plan.manifest);
-  complete_settings(plan.options.optimizer, plan.options.settings);
   Validator(plan).run();
 }
 

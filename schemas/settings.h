@@ -6,7 +6,7 @@
 #include <variant>
 #include <vector>
 
-#include "schemas/json.h"
+#include "schemas/support/json.h"
 
 namespace canzona {
 

@@ -24,18 +24,30 @@ struct Grid {
 
 constexpr int kDense = -1;  // in place of an expert-parallel rank
 
+/// How the shards of a replica divide tensors when FSDP cuts what TP or EP has left, as PyTorch's meshes do.
+/// Shards are numbered tp, fsdp for dense tensors and etp, ep, fsdp for experts, the first being fastest.
+/// Experts then have no grids of their own: each stack of them is one more sharded tensor.
+struct Mesh {
+  int tp = 1;
+  int ep = 1;
+  int etp = 1;
+  std::optional<int> expert_dim;  // that FSDP cuts; none: 0 if every shard then gets an expert, else 1
+  bool operator==(const Mesh&) const = default;
+};
+
 /// Ranks are numbered as in Megatron: tp, cp, dp, pp for dense tensors and etp, ep, expert dp, pp for
 /// experts, the first being fastest.
 struct Topology {
   int dp = 1;
-  int tp = 1;  // or the number of FSDP shards
+  int tp = 1;  // the shards of a replica: by TP, by FSDP, or by both on a mesh
   int pp = 1;
   int cp = 1;
   int ep = 1;
   int etp = 1;
   int vpp = 1;                        // virtual stages on each pipeline rank
-  bool fsdp = false;                  // every tensor is sharded on dimension 0, whatever its tp_dim
+  bool fsdp = false;                  // every tensor is sharded on its fsdp_dim; tp_dim counts only on a mesh
   std::vector<int64_t> stage_layers;  // layers in each virtual stage; empty: as even as can be
+  std::optional<Mesh> mesh;           // with fsdp; ep is then 1, and etp is tp
   bool operator==(const Topology&) const = default;
 
   int replicas() const { return dp * cp; }

@@ -12,7 +12,7 @@ using Catch::Matchers::Contains;
 
 #include <string>
 
-#include "schemas/error.h"
+#include "schemas/support/error.h"
 
 /// The message of the Error that `body` raises, or "no error".
 template <class Body>

@@ -8,10 +8,33 @@ namespace {
 
 /// Flags that only make sense together, and are resolved after parsing.
 struct Loose {
+  int dp = 0;
   int fsdp = 0;
   int etp = 0;
+  int expert_dim = -1;
   std::vector<std::string> settings;
 };
+
+/// With --fsdp and --ep alone, experts have grids of their own wherever the replicas can be divided among the
+/// expert ranks. Otherwise FSDP and EP share one mesh.
+void resolve_topology(const Loose& loose, Topology& t) {
+  if (loose.dp == 0 && loose.fsdp == 0) reject("--dp is required");
+  t.dp = std::max(loose.dp, 1);
+  t.fsdp = loose.fsdp > 0;
+  if (loose.expert_dim >= 0 && !t.fsdp) reject("--expert-dim needs --fsdp");
+  const int64_t in_grids = int64_t{t.ep} * (loose.etp > 0 ? loose.etp : loose.fsdp);
+  if (t.fsdp && (t.tp > 1 || loose.expert_dim >= 0 || int64_t{t.dp} * t.cp * loose.fsdp % in_grids != 0)) {
+    if (int64_t{t.tp} * loose.fsdp > kMaxRanks)
+      reject("--fsdp x --tp passes the limit of {} ranks", kMaxRanks);
+    t.mesh = {t.tp, t.ep, loose.etp > 0 ? loose.etp : (t.ep > 1 ? 1 : t.tp), std::nullopt};
+    if (loose.expert_dim >= 0) t.mesh->expert_dim = loose.expert_dim;
+    t.ep = 1;
+    t.etp = t.tp *= loose.fsdp;
+    return;
+  }
+  if (t.fsdp) t.tp = loose.fsdp;
+  t.etp = loose.etp > 0 ? loose.etp : t.tp;
+}
 
 void add_model_flags(CLI::App* app, Request& r) {
   app->add_option("MODEL", r.model,
@@ -32,9 +55,9 @@ void add_topology_flags(CLI::App* app, Topology& t, Loose& loose) {
   const auto size = [&](const std::string& name, int& target, const std::string& help) {
     return add_count(app, name, target, 1, kMaxRanks, help)->group("Topology");
   };
-  size("--dp", t.dp, "Data-parallel replicas")->required();
-  CLI::Option* tp = size("--tp", t.tp, "Tensor-parallel ranks");
-  size("--fsdp", loose.fsdp, "Shard every tensor on dimension 0, in place of --tp")->excludes(tp);
+  size("--dp", loose.dp, "Data-parallel replicas; required, except with --fsdp (default there: 1)");
+  size("--tp", t.tp, "Tensor-parallel ranks");
+  size("--fsdp", loose.fsdp, "Shard every tensor, or each TP shard of it, on dimension 0");
   size("--pp", t.pp, "Pipeline stages");
   size("--vpp", t.vpp, "Virtual stages on each pipeline rank");
   add_flag_with(app, "--stage-layers", "N,N,...", "Layers in each (virtual) stage (default: even)",
@@ -45,7 +68,11 @@ void add_topology_flags(CLI::App* app, Topology& t, Loose& loose) {
       ->group("Topology");
   size("--cp", t.cp, "Context-parallel ranks");
   size("--ep", t.ep, "Expert-parallel ranks");
-  size("--etp", loose.etp, "Expert tensor-parallel ranks (default: --tp)");
+  size("--etp", loose.etp,
+       "Expert tensor-parallel ranks (default: --tp, but 1 where --fsdp and --ep share a mesh)");
+  add_count(app, "--expert-dim", loose.expert_dim, 0, 1,
+            "With --fsdp: the dimension of a stack of experts that it cuts (default: 0 if there are enough)")
+      ->group("Topology");
 }
 
 void add_planning_flags(CLI::App* app, Request& r, Loose& loose) {
@@ -57,8 +84,15 @@ void add_planning_flags(CLI::App* app, Request& r, Loose& loose) {
                       [&o](const std::string& text) { o.optimizer = lower(text); }),
         add_list(app, "--set", loose.settings, "NAME=VALUE",
                  "An optimizer setting, such as max_preconditioner_dim=8192; may repeat"),
-        add_choice<Split>(app, "--split", o.split,
-                          "Fused tensors whose parts are separate matrices (default: qkv)"),
+        add_flag_with(app, "--split", "none|qkv|fc1|all|heads|mla",
+                      "Parts of tensors that are separate matrices; several go with commas (default: qkv)",
+                      [&o](const std::string& text) { o.split = parse_split(text); }),
+        add_choice<Share>(app, "--share", o.share,
+                          "Which Muon matrices a TP group updates together (default: auto)"),
+        add_choice<Processor>(app, "--device", o.processor,
+                              "Where the plan will run, which decides Muon's precision (default: gpu)"),
+        app->add_option("--hardware", r.hardware, "A hardware profile, which prices traffic")
+            ->type_name("FILE"),
         add_choice<DType>(app, "--dtype", o.dtype,
                           "Parameter type; bf16 needs master weights (default: bf16)"),
         add_count(app, "--bucket-size", o.bucket_numel, 1, kMaxCost,
@@ -105,8 +139,6 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
 
   CLI::App* compare = app.add_subcommand("compare", "Set every strategy beside the baselines");
   add_planning_flags(compare, r, loose);
-  compare->add_option("--hardware", r.hardware, "A hardware profile for the time estimate")
-      ->type_name("FILE");
   compare->add_flag("--json", r.json, "Print JSON");
 
   CLI::App* check = app.add_subcommand("check", "Gate a plan in CI");
@@ -121,6 +153,10 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
   manifest->add_option("-o,--output", r.output, "Where to write it (default: standard output)")
       ->type_name("FILE");
 
+  bool verbose = false;
+  for (CLI::App* command : {&app, plan, inspect, compare, check, manifest})
+    command->add_flag("--verbose", verbose, "Log each step to standard error");
+
   if (arguments.empty()) {
     console.err << app.help();
     return 2;
@@ -134,13 +170,19 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
     std::ranges::reverse(arguments);
     app.parse(arguments);
   } catch (const CLI::ParseError& error) {
+    if (error.get_exit_code() != 0)
+      reject_unknown_flags(app.get_subcommands().empty() ? app : *app.get_subcommands()[0]);
     return app.exit(error, console.out, console.err) == 0 ? 0 : 2;
   }
-  r.topology.fsdp = loose.fsdp > 0;
-  if (r.topology.fsdp) r.topology.tp = loose.fsdp;
-  r.topology.etp = loose.etp > 0 ? loose.etp : r.topology.tp;
+  if (*plan || *compare) resolve_topology(loose, r.topology);
+  r.options.hardware = r.hardware.empty()
+                           ? default_hardware(r.options.processor)
+                           : read_hardware(JsonDocument::load(r.hardware).root(), r.options.processor);
   r.options.settings = within("--set", [&] { return parse_settings(loose.settings); });
 
+  r.log = Log(verbose ? LogLevel::kDebug : LogLevel::kOff, std::nullopt,
+              [&](LogLevel /*level*/, const std::string& line) { console.err << "log: " << line << '\n'; });
+  r.log(LogLevel::kInfo, "canzona {}", CANZONA_VERSION);
   if (*plan) return plan_command(r, console);
   if (*inspect) return inspect_command(r, console);
   if (*compare) return compare_command(r, console);
@@ -154,6 +196,9 @@ int run_cli(std::vector<std::string> arguments, const Console& console) {
     const int status = parse_and_run(std::move(arguments), console);
     if (!console.out.flush()) fail(Fault::kFile, "cannot write to standard output");
     return status;
+  } catch (const std::bad_alloc&) {
+    console.err << "canzona: out of memory; try fewer layers with --layers, or a machine with more\n";
+    return 2;
   } catch (const std::exception& error) {
     console.err << "canzona: " << error.what() << '\n';
     return 2;

@@ -8,7 +8,7 @@
 #include "planner/models/model.h"
 #include "planner/planner.h"
 #include "planner/report/compare.h"
-#include "schemas/files.h"
+#include "schemas/support/files.h"
 
 namespace canzona {
 namespace {
@@ -28,13 +28,26 @@ Manifest read_model(const std::string& model, const ModelOptions& options, const
   return model == "-" ? parse_model(read_input(console), "the model", options) : load_model(model, options);
 }
 
+void log_plan(const Request& request, const Plan& plan) {
+  if (!request.log.shows(LogLevel::kInfo)) return;
+  request.log(LogLevel::kInfo,
+              "plan {}, format {}: {}, {}, {} tensors in {} buffers, at most {} of state on a GPU", plan.hash,
+              plan.version, describe(plan.topology), printable(plan.options.optimizer),
+              plan.manifest.tensors.size(), plan.buffers.size(),
+              format_bytes(static_cast<double>(std::ranges::max(state_bytes(plan, plan.options.dtype)))));
+}
+
 Plan open_plan(const Request& request, const Console& console) {
-  return request.plan == "-" ? read_plan(JsonDocument(read_input(console), "the plan"))
-                             : load_plan(request.plan);
+  Plan plan = request.plan == "-" ? read_plan(JsonDocument(read_input(console), "the plan"))
+                                  : load_plan(request.plan);
+  log_plan(request, plan);
+  return plan;
 }
 
 Manifest read_model_with_notes(const Request& request, const Console& console) {
   Manifest manifest = read_model(request.model, request.options.model, console);
+  request.log(LogLevel::kInfo, "read {}: {} tensors, {} parameters", printable(request.model),
+              manifest.tensors.size(), format_count(manifest.parameters()));
   for (const std::string& note : manifest.notes) console.err << "note: " << printable(note) << '\n';
   return manifest;
 }
@@ -44,7 +57,7 @@ void emit(const std::string& path, const std::string& text, const Request& reque
     console.out << text;
     return;
   }
-  for (const std::string& input : {request.model, request.plan, request.cost_table}) {
+  for (const std::string& input : {request.model, request.plan, request.cost_table, request.hardware}) {
     std::error_code absent;
     if (std::filesystem::equivalent(input, path, absent))
       reject("{} is an input too; write to another file", path);
@@ -74,7 +87,9 @@ int plan_command(const Request& request, const Console& console) {
   if (!request.cost_table.empty()) table = read_cost_table(JsonDocument::load(request.cost_table).root());
   const Plan plan = make_plan(read_model_with_notes(request, console), request.topology, request.options,
                               table ? &*table : nullptr);
+  require_solvable(plan);
   const std::string text = write_plan(plan);
+  if (request.log.shows(LogLevel::kInfo)) log_plan(request, read_plan(JsonDocument(text, "the plan")));
   if (std::ssize(text) > kMaxFileBytes)
     reject("the plan would pass the limit of {} on a file", format_bytes(kMaxFileBytes));
   emit(request.output, text, request, console);
@@ -99,9 +114,8 @@ int inspect_command(const Request& request, const Console& console) {
 }
 
 int compare_command(const Request& request, const Console& console) {
-  const Hardware hardware = request.hardware.empty() ? Hardware() : load_hardware(request.hardware);
   const std::vector<Method> methods =
-      compare(read_model_with_notes(request, console), request.topology, request.options, hardware);
+      compare(read_model_with_notes(request, console), request.topology, request.options);
   console.out << (request.json ? comparison_json : comparison_text)(methods, request.topology);
   return 0;
 }
@@ -111,8 +125,9 @@ int check_command(const Request& request, const Console& console) {
   const Analysis analysis(plan);
   std::vector<std::pair<bool, std::string>> findings{{true, "valid, with hash " + plan.hash}};
   if (!request.model.empty()) {
-    const std::string change =
-        describe_difference(plan.manifest, read_model(request.model, plan.options.model, console));
+    Manifest model = read_model(request.model, plan.options.model, console);
+    if (plan.version == 1) keep_earlier_defaults(plan.manifest, model);
+    const std::string change = describe_difference(plan.manifest, model);
     findings.emplace_back(change.empty(), change.empty() ? "up to date with the model"
                                                          : "out of date: " + change + "; plan again");
   }

@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "planner/report/report.h"
+#include "schemas/support/log.h"
 
 namespace canzona {
 
@@ -27,6 +28,7 @@ struct Request {
   bool json = false;
   std::optional<Table> csv;
   std::optional<double> max_imbalance;
+  Log log;
 };
 
 // Each returns the exit status, or throws an Error for bad input.

@@ -7,8 +7,8 @@
 #include <cmath>
 #include <functional>
 
-#include "schemas/error.h"
-#include "schemas/text.h"
+#include "schemas/support/error.h"
+#include "schemas/support/text.h"
 
 namespace canzona {
 
@@ -19,6 +19,20 @@ inline void reject_empty_values(const std::vector<std::string>& arguments) {
       reject("the argument after \"{}\" is empty", i > 0 ? printable(arguments[i - 1]) : "");
     if (arguments[i].starts_with("--") && arguments[i].find('=') + 1 == arguments[i].size())
       reject("{} has no value", printable(arguments[i]));
+  }
+}
+
+/// After a failed parse: a misspelt flag is the likely cause of whatever else went wrong.
+inline void reject_unknown_flags(const CLI::App& app) {
+  std::vector<std::string> names;
+  for (const CLI::Option* option : app.get_options()) {
+    for (const std::string& name : option->get_lnames()) names.push_back("--" + name);
+  }
+  for (const std::string& word : app.remaining()) {
+    if (!word.starts_with("--") || word.size() == 2) continue;
+    const std::string flag = word.substr(0, word.find('='));
+    const std::string advice = suggest(flag, std::vector<std::string_view>(names.begin(), names.end()));
+    reject("there is no flag {}; {}", printable(flag), advice.ends_with('?') ? advice : "see --help");
   }
 }
 

@@ -23,14 +23,18 @@ void add_attention(TensorList& list, const Architecture& m) {
   const Linear output{Linear::kRow, m.hidden, m.context_size(), m.has(kProjBias)};
   if (m.has(kFusedInHf)) {
     list.linear("self_attn.o_proj", output);
-    list.linear("self_attn.qkv_proj", {Linear::kColumn, m.q_size() + 2 * m.kv_size(), m.hidden,
-                                       m.has(kQkvBias), 1, qkv_parts(m.q_size(), m.kv_size(), 1)});
+    list.linear("self_attn.qkv_proj",
+                {Linear::kColumn, m.q_size() + 2 * m.kv_size(), m.hidden, m.has(kQkvBias), 1,
+                 qkv_parts(m.q_size(), m.kv_size(), 1), false, m.head_dim});
     return;
   }
   if (m.has(kGptOss)) list.add({.name = "self_attn.sinks", .shape = {m.heads}, .tp_dim = 0});
-  list.linear("self_attn.q_proj", {Linear::kColumn, m.q_size(), m.hidden, m.has(kQkvBias)});
-  list.linear("self_attn.k_proj", {Linear::kColumn, m.kv_size(), m.hidden, m.has(kQkvBias)});
-  list.linear("self_attn.v_proj", {Linear::kColumn, m.kv_size(), m.hidden, m.has(kQkvBias)});
+  list.linear("self_attn.q_proj",
+              Linear{Linear::kColumn, m.q_size(), m.hidden, m.has(kQkvBias)}.in_heads(m.head_dim));
+  list.linear("self_attn.k_proj",
+              Linear{Linear::kColumn, m.kv_size(), m.hidden, m.has(kQkvBias)}.in_heads(m.head_dim));
+  list.linear("self_attn.v_proj",
+              Linear{Linear::kColumn, m.kv_size(), m.hidden, m.has(kQkvBias)}.in_heads(m.head_dim));
   list.linear("self_attn.o_proj", output);
   if (m.has(kQkNorm)) {
     list.norm("self_attn.q_norm.", m.head_dim);
@@ -41,17 +45,19 @@ void add_attention(TensorList& list, const Architecture& m) {
 void add_latent_attention(TensorList& list, const Architecture& m) {
   const LatentAttention& latent = m.latent;
   if (latent.q_rank == 0) {
-    list.linear("self_attn.q_proj", {Linear::kColumn, m.q_size(), m.hidden});
+    list.linear("self_attn.q_proj",
+                latent_up(m.heads, m.hidden, {"content", "rotary"}, latent.nope_dim, latent.rope_dim));
   } else {
     list.linear("self_attn.q_a_proj", {Linear::kReplicated, latent.q_rank, m.hidden, m.has(kQkvBias)});
     list.norm("self_attn.q_a_layernorm.", latent.q_rank);
-    list.linear("self_attn.q_b_proj", {Linear::kColumn, m.q_size(), latent.q_rank});
+    list.linear("self_attn.q_b_proj",
+                latent_up(m.heads, latent.q_rank, {"content", "rotary"}, latent.nope_dim, latent.rope_dim));
   }
   list.linear("self_attn.kv_a_proj_with_mqa",
               {Linear::kReplicated, latent.kv_rank + latent.rope_dim, m.hidden, m.has(kQkvBias)});
   list.norm("self_attn.kv_a_layernorm.", latent.kv_rank);
   list.linear("self_attn.kv_b_proj",
-              {Linear::kColumn, m.heads * (latent.nope_dim + latent.v_dim), latent.kv_rank});
+              latent_up(m.heads, latent.kv_rank, {"key", "value"}, latent.nope_dim, latent.v_dim));
   list.linear("self_attn.o_proj", {Linear::kRow, m.hidden, m.context_size(), m.has(kProjBias)});
 }
 
@@ -96,7 +102,7 @@ std::vector<Tensor> gpt2_tensors(const Architecture& m) {
     list.enter_layer("transformer.h", layer);
     list.norm("ln_1.", m.hidden, true);
     list.linear("attn.c_attn", transposed({Linear::kColumn, 3 * m.hidden, m.hidden, true, 3,
-                                           qkv_parts(m.hidden, m.hidden, 1)}));
+                                           qkv_parts(m.hidden, m.hidden, 1), false, m.head_dim}));
     list.linear("attn.c_proj", transposed({Linear::kRow, m.hidden, m.hidden, true}));
     list.norm("ln_2.", m.hidden, true);
     list.linear("mlp.c_fc", transposed({Linear::kColumn, m.ffn, m.hidden, true}));

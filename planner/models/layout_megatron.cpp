@@ -15,7 +15,7 @@ void add_attention(TensorList& list, const Architecture& m) {
   list.norm("self_attention.linear_qkv.layer_norm_", m.hidden, m.has(kGpt2));
   list.linear("self_attention.linear_qkv",
               {Linear::kColumn, m.q_size() + 2 * m.kv_size(), m.hidden, m.has(kQkvBias), 1,
-               qkv_parts(m.q_size(), m.kv_size(), m.kv_heads)});
+               qkv_parts(m.q_size(), m.kv_size(), m.kv_heads), false, m.head_dim});
   if (m.has(kQkNorm)) {
     list.norm("self_attention.q_layernorm.", m.head_dim);
     list.norm("self_attention.k_layernorm.", m.head_dim);
@@ -30,17 +30,19 @@ void add_latent_attention(TensorList& list, const Architecture& m) {
   list.norm("input_layernorm.", m.hidden);
   list.linear("self_attention.linear_proj", {Linear::kRow, m.hidden, m.context_size()});
   if (latent.q_rank == 0) {
-    list.linear("self_attention.linear_q_proj", {Linear::kColumn, m.q_size(), m.hidden});
+    list.linear("self_attention.linear_q_proj",
+                latent_up(m.heads, m.hidden, {"content", "rotary"}, latent.nope_dim, latent.rope_dim));
   } else {
     list.linear("self_attention.linear_q_down_proj", {Linear::kReplicated, latent.q_rank, m.hidden});
     list.norm("self_attention.linear_q_up_proj.layer_norm_", latent.q_rank);
-    list.linear("self_attention.linear_q_up_proj", {Linear::kColumn, m.q_size(), latent.q_rank});
+    list.linear("self_attention.linear_q_up_proj",
+                latent_up(m.heads, latent.q_rank, {"content", "rotary"}, latent.nope_dim, latent.rope_dim));
   }
   list.linear("self_attention.linear_kv_down_proj",
               {Linear::kReplicated, latent.kv_rank + latent.rope_dim, m.hidden});
   list.norm("self_attention.linear_kv_up_proj.layer_norm_", latent.kv_rank);
   list.linear("self_attention.linear_kv_up_proj",
-              {Linear::kColumn, m.heads * (latent.nope_dim + latent.v_dim), latent.kv_rank});
+              latent_up(m.heads, latent.kv_rank, {"key", "value"}, latent.nope_dim, latent.v_dim));
 }
 
 void add_mlp(TensorList& list, const Architecture& m, const std::string& module, int64_t ffn) {

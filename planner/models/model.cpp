@@ -9,7 +9,7 @@
 #include "planner/models/config.h"
 #include "planner/models/options.h"
 #include "planner/models/update_rule.h"
-#include "schemas/files.h"
+#include "schemas/support/files.h"
 
 namespace canzona {
 namespace {
@@ -185,6 +185,21 @@ Manifest parse_model(std::string text, const std::string& source, const ModelOpt
   Manifest manifest = from_text(std::move(text), source, options.layout);
   apply_options(options, manifest);
   return manifest;
+}
+
+void keep_earlier_defaults(const Manifest& planned, Manifest& model) {
+  if (!model.imported) return;
+  const auto index = index_by_name(planned);
+  for (Tensor& tensor : model.tensors) {
+    const auto found = index.find(tensor.name);
+    if (found == index.end()) continue;
+    const Tensor& then = planned.tensors[found->second];
+    tensor.head_dim = 0;
+    tensor.stage = then.stage;
+    if (tensor.fused && tensor.fused->kind == FusedKind::kMla) tensor.fused.reset();
+    if (is_elementwise(tensor) && default_tensor(tensor.name, tensor.shape).update == then.update)
+      tensor.update = then.update;
+  }
 }
 
 Manifest load_model(const std::string& model, const ModelOptions& options) {

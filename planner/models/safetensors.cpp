@@ -5,7 +5,7 @@
 #include <map>
 #include <set>
 
-#include "schemas/files.h"
+#include "schemas/support/files.h"
 
 namespace canzona {
 namespace {

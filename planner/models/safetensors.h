@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "schemas/json.h"
+#include "schemas/support/json.h"
 
 namespace canzona {
 

@@ -22,6 +22,14 @@ struct Linear {
   int stride = 1;
   std::optional<Fused> fused;
   bool transposed = false;  // stored as [in, out]
+  int64_t head_dim = 0;
+
+  /// With outputs that are attention heads of this size.
+  Linear in_heads(int64_t size) const {
+    Linear result = *this;
+    result.head_dim = size;
+    return result;
+  }
 
   Tensor weight(std::string name) const {
     Tensor tensor{.name = std::move(name), .shape = {out, in}, .update = Update::kMatrix, .fused = fused};
@@ -30,6 +38,7 @@ struct Linear {
     if (parallel != kReplicated) tensor.tp_dim = parallel == kColumn ? out_dim : 1 - out_dim;
     if (fused) tensor.fused->dim = out_dim;
     tensor.tp_stride = stride;
+    tensor.head_dim = head_dim;
     return tensor;
   }
 
@@ -51,6 +60,15 @@ inline Fused gate_up_parts(int64_t ffn, int64_t groups = 1) {
 /// All gate rows and then all up rows, of which each TP rank takes its share.
 inline Linear gate_and_up(int64_t ffn, int64_t hidden, bool biased) {
   return {Linear::kColumn, 2 * ffn, hidden, biased, 2, gate_up_parts(ffn)};
+}
+
+/// An up-projection of latent attention: each head has `first` rows of one part, and then `second` of
+/// another.
+inline Linear latent_up(int64_t heads, int64_t in, std::vector<std::string> names, int64_t first,
+                        int64_t second) {
+  Linear linear{Linear::kColumn, heads * (first + second), in};
+  if (second > 0) linear.fused = {FusedKind::kMla, std::move(names), {heads * first, heads * second}, heads};
+  return linear.in_heads(first + second);
 }
 
 /// Collects tensors in forward order.

@@ -53,6 +53,7 @@ bool is_elementwise(const Tensor& tensor) {
 }
 
 void apply_update_rule(Manifest& manifest) {
+  manifest.imported = true;
   for (Tensor& tensor : manifest.tensors) {
     if (tensor.update == Update::kMatrix && is_elementwise(tensor)) tensor.update = Update::kElementwise;
   }

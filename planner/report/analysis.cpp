@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "schemas/work.h"
+
 namespace canzona {
 namespace {
 
@@ -52,22 +54,34 @@ Ratios ratios(const std::vector<int64_t>& per_gpu, const Topology& topology) {
 
 Analysis::Analysis(const Plan& plan)
     : flops(plan.topology.world()),
+      work(plan.topology.world()),
       load(plan.topology.world()),
       state_bytes(canzona::state_bytes(plan, plan.options.dtype)),
       timelines(plan.topology.world() / plan.topology.host_group_size()) {
   for_each_matrix(plan, [&](const PlannedMatrix& m) { matrices.push_back(m); });
   for (const PlannedMatrix& m : matrices) {
     flops[m.task.gpu] += m.cost.flops;
-    load[m.task.gpu] += m.cost.load();
+    for (const Part& part : parts_of(plan, m)) {
+      work[part.gpu] += part.work;
+      load[part.gpu] += part.load;
+    }
+    shared += m.task.shared() ? 1 : 0;
+    lower_bound_work = std::max(lower_bound_work, m.cost.work);
     Timeline& timeline = timelines[m.task.gpu / plan.topology.host_group_size()];
     timeline.resize(std::max(count_of(timeline), m.task.micro_group + 1));
-    HostWork& work = timeline[m.task.micro_group][m.task.gpu];
-    work = {work.flops + m.cost.flops, work.load + m.cost.load(), work.bytes + received_bytes(m.matrix)};
+    HostWork& hosted = timeline[m.task.micro_group][m.task.gpu];
+    hosted = {hosted.flops + m.cost.flops, hosted.bytes + received_bytes(m.matrix)};
   }
+  // Version 1 has no bound on work, and shares nothing: the largest matrix and the mean are two.
+  const int64_t mean = ceil_div(std::accumulate(work.begin(), work.end(), int64_t{0}), count_of(work));
+  lower_bound_work = plan.version == 1 ? std::max(lower_bound_work, mean) : plan.lower_bound_work;
   busiest_gpu = static_cast<int>(std::ranges::max_element(load) - load.begin());
   for (const PlannedMatrix& m : matrices) {
-    if (limit != nullptr || m.cost.load() != load[busiest_gpu] || load.size() == 1) continue;
+    if (limit != nullptr || load[m.task.gpu] != load[busiest_gpu] || load.size() == 1) continue;
+    if (load_on(plan, m, m.task.gpu) != load[busiest_gpu]) continue;
     limit = &m;
+    limit_can_be_shared =
+        can_share(plan, *m.buffer, m.slot->tensor, plan.sharded(*m.buffer, m.slot->tensor), m.matrix);
     busiest_gpu = m.task.gpu;
   }
   if (plan.lower_bound_load > 0) {
@@ -81,10 +95,23 @@ Analysis::Analysis(const Plan& plan)
                 return host.second.flops;
               })->second.flops;
     }
-    if (path > critical_path_flops) std::tie(critical_path_flops, worst_group) = std::pair(path, group);
+    if (path > critical_path_flops) worst_group = group;
+    critical_path_flops = std::max(critical_path_flops, path);
     most_micro_groups = std::max(most_micro_groups, count_of(timelines[group]));
   }
   add_geometry(plan, *this);
+}
+
+int64_t load_on(const Plan& plan, const PlannedMatrix& matrix, int gpu) {
+  int64_t load = 0;
+  for (const Part& part : parts_of(plan, matrix)) load += part.gpu == gpu ? part.load : 0;
+  return load;
+}
+
+int64_t work_of(const Plan& plan, const PlannedMatrix& matrix) {
+  int64_t work = 0;
+  for (const Part& part : parts_of(plan, matrix)) work += part.work;
+  return work;
 }
 
 std::string matrix_label(const Plan& plan, const PlannedMatrix& m) {

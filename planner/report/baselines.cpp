@@ -4,6 +4,7 @@
 #include <set>
 
 #include "planner/report/compare.h"
+#include "planner/step_time.h"
 
 namespace canzona {
 namespace {
@@ -12,13 +13,16 @@ namespace {
 struct Held {
   int tensor = 0;
   int layer = 0;
-  int64_t numel = 0;  // on one shard
-  int64_t flops = 0;
-  int64_t shared_flops = 0;  // on each shard, if Newton-Schulz is spread over them
-  int64_t gram_numel = 0;    // all-reduced in that case, over all iterations
-  int64_t state_bytes = 0;   // on one shard
-  int64_t gathered_numel = 0;
+  int64_t numel = 0;          // on one shard
+  int64_t flops = 0;          // of the matrices of which one shard holds a part
+  int64_t shared_flops = 0;   // on each shard, if Newton-Schulz is spread over them
+  double reduced_bytes = 0;   // that each shard receives in that case, over all iterations
+  int64_t unsplit_flops = 0;  // with fused parts kept together
+  int64_t state_bytes = 0;    // on one shard
+  double gathered_bytes = 0;  // to have those matrices whole
   int matrices = 0;
+  int iterations = 0;
+  bool needs_gather = false;
   double megatron_cost = 0;
 };
 
@@ -28,24 +32,46 @@ struct GridTensors {
   int64_t elementwise_numel = 0;
 };
 
+/// Megatron runs the standard iteration, on bf16 unless told otherwise. Its distributed mode forms the Gram
+/// matrix of the side that is not cut, even where that is the long one.
 Held describe_slot(const Plan& plan, const Buffer& buffer, const Slot& slot) {
   const ShardedTensor sharded = plan.sharded(buffer, slot.tensor);
-  const int shards = sharded.replicated() ? 1 : plan.grid(buffer).shards;
-  Held held{slot.tensor, plan.manifest.tensors[slot.tensor].layer.value_or(-1 - slot.tensor),
-            sharded.slot_numel()};
+  const Tensor& tensor = plan.manifest.tensors[slot.tensor];
+  const int ways = sharded.ways();
+  Held held{slot.tensor, tensor.layer.value_or(-1 - slot.tensor), sharded.slot_numel()};
   held.state_bytes = held.numel * slice_state_bytes(buffer, plan.options.dtype);
-  for (const Matrix& m : sharded.matrices()) {
+  held.needs_gather = ways > 1;
+  const bool muon = plan.options.optimizer == "muon";
+  held.iterations = muon ? static_cast<int>(number_of(plan.settings, "ns_steps")) : 0;
+  const double gram_bytes = muon && word_of(plan.settings, "precision") == "fp32" ? 4 : 2;
+  const auto standard = [&](double gram_side, double other) {
+    return static_cast<int64_t>(std::min<double>(
+        held.iterations * gram_side * gram_side * (4 * other + 2 * gram_side), kMaxCost / 64));
+  };
+  const std::vector<Matrix> matrices = sharded.matrices();
+  // A shard updates no matrix of a stack, and no head, of which it holds nothing.
+  const int64_t stack = tensor.stacked ? sharded.local_shape(0)[0] : 1;
+  for (const Matrix& m : matrices) {
+    const int holder = sharded.holder(m);
+    if (m.stack - matrices[0].stack >= stack || (m.head >= 0 && holder > 0)) continue;
     const Cost cost = plan.cost(slot.tensor, m);
-    const auto s = static_cast<double>(std::min(m.rows, m.cols));
-    const auto l = static_cast<double>(std::max(m.rows, m.cols));
-    const double iterations = static_cast<double>(cost.flops) / (4 * s * s * l + 2 * s * s * s);
+    const int pieces = holder < 0 ? ways : 1;
+    const Axis axis = pieces > 1 ? sharded.cut_axis() : Axis::kNone;
+    const auto whole = static_cast<double>(axis == Axis::kRows ? m.cols : m.rows);
+    const double gathered = static_cast<double>(received_bytes(m)) * (pieces - 1) / pieces;
     held.flops += cost.flops;
-    held.shared_flops += static_cast<int64_t>(iterations * (4 * s * s * l / shards + 2 * s * s * s));
-    held.gram_numel += shards > 1 ? static_cast<int64_t>(iterations * s * s) : 0;
-    held.state_bytes += cost.state_bytes / shards;
-    held.gathered_numel += m.numel() - m.numel() / shards;
+    held.shared_flops +=
+        axis == Axis::kNone ? cost.flops : standard(whole, static_cast<double>(m.numel()) / whole / ways);
+    held.reduced_bytes +=
+        axis == Axis::kNone ? gathered : held.iterations * gram_bytes * whole * whole * 2 * (ways - 1) / ways;
+    held.state_bytes += cost.state_bytes / pieces;
+    held.gathered_bytes += gathered;
     ++held.matrices;
   }
+  const int64_t each = tensor.numel() / (tensor.stacked ? tensor.shape[0] : 1);
+  const auto [s, l] =
+      std::minmax({tensor.shape[tensor.stacked ? 1 : 0], each / tensor.shape[tensor.stacked ? 1 : 0]});
+  held.unsplit_flops = stack * standard(static_cast<double>(s), static_cast<double>(l));
   const auto rows = static_cast<double>(sharded.local_shape(0)[0]);
   const auto numel = static_cast<double>(held.numel);
   held.megatron_cost = numel * std::min(rows, numel / rows);
@@ -161,35 +187,67 @@ class MegatronLayout {
   std::vector<double> costs_;
 };
 
-enum class Baseline { kSc, kLayerwise, kDuplicated, kDistributed };
+enum class Baseline { kSc, kLayerwise, kDuplicated, kDistributed, kLayerSharded };
 
-void add_grid(Method& method, Baseline baseline, const GridTensors& tensors, const Plan& plan,
-              const Hardware& hardware) {
-  const Grid& grid = tensors.grid;
-  const bool megatron = baseline == Baseline::kDuplicated || baseline == Baseline::kDistributed;
+/// One owner's GPUs, of which only `layer_sharded` tells one from another.
+std::vector<GpuCost> run_owner(Baseline baseline, std::vector<const Held*> owned, int shards,
+                               const Plan& plan) {
+  const Hardware& hardware = plan.options.hardware;
   const bool distributed = baseline == Baseline::kDistributed;
+  const bool hosting = baseline == Baseline::kLayerSharded;
+  std::vector<GpuCost> hosts(hosting ? shards : 1);
+  GpuCost all;  // what every shard does
+  std::ranges::stable_sort(owned, std::greater(), &Held::unsplit_flops);
+  for (const Held* held : owned) {
+    all.state_bytes += held->state_bytes;
+    all.step_seconds +=
+        static_cast<double>(held->numel) * kTrafficPerElement / hardware.memory_bytes_per_second;
+    if (hosting && held->needs_gather) {
+      GpuCost& host = *std::ranges::min_element(hosts, {}, &GpuCost::flops);
+      host.flops += held->unsplit_flops;
+      host.tp_bytes += 4.0 * static_cast<double>(held->numel) * (shards - 1);
+      continue;
+    }
+    const double bytes = distributed ? held->reduced_bytes : held->gathered_bytes;
+    all.flops += distributed ? held->shared_flops : held->flops;
+    all.tp_bytes += bytes;
+    all.step_seconds +=
+        bytes / hardware.tp_bytes_per_second +
+        (bytes > 0 ? held->matrices * (distributed ? held->iterations : 1) * hardware.latency_seconds : 0);
+  }
+  // Two blocking all-to-alls, with the updates between them.
+  const double most_bytes = std::ranges::max(hosts, {}, &GpuCost::tp_bytes).tp_bytes;
+  if (most_bytes > 0)
+    all.step_seconds += 2 * (most_bytes / hardware.tp_bytes_per_second + hardware.latency_seconds);
+  all.step_seconds += static_cast<double>(all.flops + std::ranges::max(hosts, {}, &GpuCost::flops).flops) /
+                      flops_per_second(plan);
+  for (GpuCost& host : hosts) {
+    host.work = host.flops += all.flops;
+    host.tp_bytes += all.tp_bytes;
+    host.state_bytes = all.state_bytes;
+    host.step_seconds = all.step_seconds;
+  }
+  return hosts;
+}
+
+void add_grid(Method& method, Baseline baseline, const GridTensors& tensors, const Plan& plan) {
+  const Hardware& hardware = plan.options.hardware;
+  const Grid& grid = tensors.grid;
+  const bool megatron = baseline >= Baseline::kDuplicated;
   const Ownership ownership =
       megatron ? MegatronLayout(tensors, plan.options.bucket_numel).result
                : (baseline == Baseline::kLayerwise ? layerwise_owners(tensors) : Ownership{});
   const int copies = baseline == Baseline::kSc ? 1 : grid.replicas;  // distinct shares of the work
-  std::vector<GpuCost> shares(copies);
+  std::vector<std::vector<const Held*>> owned(copies);
   int64_t numel = 0;
   for (size_t i = 0; i < tensors.matrices.size(); ++i) {
-    const Held& held = tensors.matrices[i];
-    GpuCost& cost = shares[ownership.owner.empty() ? 0 : ownership.owner[i]];
-    const int64_t flops = distributed ? held.shared_flops : held.flops;
-    const double bytes =
-        distributed ? 4.0 * static_cast<double>(held.gram_numel) * 2 * (grid.shards - 1) / grid.shards
-                    : 4.0 * static_cast<double>(held.gathered_numel);
-    cost.flops += flops;
-    cost.state_bytes += held.state_bytes;
-    cost.tp_bytes += bytes;
-    cost.step_seconds +=
-        static_cast<double>(flops) / hardware.flops_per_second + bytes / hardware.tp_bytes_per_second +
-        static_cast<double>(held.numel) * kTrafficPerElement / hardware.memory_bytes_per_second +
-        (bytes > 0 ? held.matrices * (distributed ? 5 : 1) * hardware.latency_seconds : 0);
-    numel += held.numel;
+    owned[ownership.owner.empty() ? 0 : ownership.owner[i]].push_back(&tensors.matrices[i]);
+    numel += tensors.matrices[i].numel;
   }
+  std::vector<std::vector<GpuCost>> shares;
+  shares.reserve(copies);
+  for (std::vector<const Held*>& matrices : owned)
+    shares.push_back(run_owner(baseline, std::move(matrices), grid.shards, plan));
   method.matrix_buckets += ownership.buckets;
   method.matrix_numel += numel;
   method.padded_numel += megatron ? ownership.padded_numel : numel;
@@ -202,9 +260,11 @@ void add_grid(Method& method, Baseline baseline, const GridTensors& tensors, con
       baseline == Baseline::kSc ? 0 : link * static_cast<double>(bytes_of(plan.options.dtype));
   const int64_t adam_numel = tensors.elementwise_numel / copies;
   for (int i = 0; i < grid.replicas * grid.shards; ++i) {
-    const GpuCost& share = shares[i / grid.shards % copies];
+    const std::vector<GpuCost>& hosts = shares[i / grid.shards % copies];
+    const GpuCost& share = hosts[i % count_of(hosts)];
     GpuCost& gpu = method.gpus[grid.gpu(i / grid.shards, i % grid.shards)];
     gpu.flops += share.flops;
+    gpu.work += share.work;
     gpu.state_bytes += share.state_bytes +
                        adam_numel * slice_state_bytes({.update = Update::kElementwise}, plan.options.dtype);
     gpu.tp_bytes += share.tp_bytes;
@@ -218,16 +278,17 @@ void add_grid(Method& method, Baseline baseline, const GridTensors& tensors, con
 
 }  // namespace
 
-std::vector<Method> baselines(const Plan& plan, const Hardware& hardware) {
+std::vector<Method> baselines(const Plan& plan) {
   const std::vector<GridTensors> grids = tensors_by_grid(plan);
   std::vector<Method> methods;
   for (const auto& [name, baseline] : {std::pair{"sc", Baseline::kSc},
                                        {"layerwise", Baseline::kLayerwise},
                                        {"megatron", Baseline::kDuplicated},
-                                       {"megatron-distributed", Baseline::kDistributed}}) {
-    if (baseline == Baseline::kDistributed && plan.options.optimizer != "muon") continue;
+                                       {"megatron-distributed", Baseline::kDistributed},
+                                       {"megatron-layer-sharded", Baseline::kLayerSharded}}) {
+    if (baseline > Baseline::kDuplicated && plan.options.optimizer != "muon") continue;
     Method& method = methods.emplace_back(Method{name, std::vector<GpuCost>(plan.topology.world())});
-    for (const GridTensors& tensors : grids) add_grid(method, baseline, tensors, plan, hardware);
+    for (const GridTensors& tensors : grids) add_grid(method, baseline, tensors, plan);
   }
   return methods;
 }

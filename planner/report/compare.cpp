@@ -5,22 +5,20 @@
 
 #include "planner/planner.h"
 #include "planner/report/analysis.h"
+#include "planner/step_time.h"
+#include "schemas/work.h"
 
 namespace canzona {
 namespace {
 
-/// Bucket collectives, and the passes over the elements that each GPU owns.
-void add_buffer(Method& method, const Plan& plan, const Buffer& buffer, const Hardware& hardware) {
+/// Bucket collectives.
+void add_buffer(Method& method, const Plan& plan, const Buffer& buffer) {
   const Grid grid = plan.grid(buffer);
-  std::vector<int64_t> owned(grid.replicas);
   int64_t link_numel = 0;
   for (const Bucket& bucket : buffer.buckets) {
     const std::vector<Slice> slices = slices_of(plan, buffer, bucket);
     int64_t smallest = count_of(slices) < grid.replicas ? 0 : bucket.numel;
-    for (const Slice& slice : slices) {
-      owned[slice.replica] += slice.end - slice.begin;
-      smallest = std::min(smallest, slice.end - slice.begin);
-    }
+    for (const Slice& slice : slices) smallest = std::min(smallest, slice.end - slice.begin);
     link_numel += bucket.numel - smallest;  // on a ring, every link carries all but one rank's slice
     if (buffer.update != Update::kMatrix) continue;
     ++method.matrix_buckets;
@@ -29,61 +27,57 @@ void add_buffer(Method& method, const Plan& plan, const Buffer& buffer, const Ha
       method.matrix_numel += plan.sharded(buffer, slot.tensor).slot_numel();
   }
   for (int i = 0; i < grid.replicas * grid.shards; ++i) {
-    GpuCost& gpu = method.gpus[grid.gpu(i / grid.shards, i % grid.shards)];
-    gpu.dp_bytes +=
+    method.gpus[grid.gpu(i / grid.shards, i % grid.shards)].dp_bytes +=
         static_cast<double>(link_numel * (4 + bytes_of(buffer.dtype.value_or(plan.options.dtype))));
-    gpu.step_seconds +=
-        static_cast<double>(owned[i / grid.shards]) * kTrafficPerElement / hardware.memory_bytes_per_second;
   }
 }
 
-Method method_of(const Plan& plan, const Hardware& hardware) {
-  const Analysis analysis(plan);
-  Method method{name_of(plan.options.strategy), std::vector<GpuCost>(plan.topology.world())};
-  for (const Buffer& buffer : plan.buffers) add_buffer(method, plan, buffer, hardware);
+void add_tp_bytes(Method& method, const Plan& plan, const PlannedMatrix& m) {
+  const Grid grid = plan.grid(*m.buffer);
+  const ShardedTensor sharded = plan.sharded(*m.buffer, m.slot->tensor);
+  const int first = grid.gpu(grid.replica_of(m.task.gpu), 0);
+  const auto bytes = static_cast<double>(received_bytes(m.matrix));
+  if (const int holder = sharded.replicated() ? -1 : sharded.holder(m.matrix); holder >= 0) {
+    for (const int gpu : {first + holder, m.task.gpu})
+      method.gpus[gpu].tp_bytes += first + holder == m.task.gpu ? 0 : bytes;
+    return;
+  }
+  const double piece = bytes / (sharded.splits_stack() ? grid.shards : sharded.ways());
+  const Precision precision =
+      m.task.shared() ? Runs::shared(plan.settings, plan.options.processor).precision : Precision::kFp32;
+  const double shared = m.task.runs * run_bytes(std::min(m.matrix.rows, m.matrix.cols), precision);
+  for (int gpu = first; gpu < first + grid.shards; ++gpu)
+    method.gpus[gpu].tp_bytes += m.task.shared() ? shared : (gpu == m.task.gpu ? bytes - piece : piece);
+}
 
-  const int size = plan.topology.host_group_size();
-  std::vector<std::map<int, std::map<int, double>>> received(
-      analysis.timelines.size());  // by group, round, host
-  for (const PlannedMatrix& m : analysis.matrices) {
-    const Grid grid = plan.grid(*m.buffer);
-    const ShardedTensor sharded = plan.sharded(*m.buffer, m.slot->tensor);
-    if (sharded.splits_stack()) {
-      const int holder = grid.gpu(grid.replica_of(m.task.gpu), sharded.holder(m.matrix));
-      const double bytes = holder == m.task.gpu ? 0 : static_cast<double>(received_bytes(m.matrix));
-      for (const int gpu : {holder, m.task.gpu}) method.gpus[gpu].tp_bytes += bytes;
-      received[m.task.gpu / size][m.task.micro_group][m.task.gpu] += bytes;
-      continue;
-    }
-    const bool replicated = sharded.replicated();
-    const double share = static_cast<double>(received_bytes(m.matrix)) / (replicated ? 1 : grid.shards);
-    for (int shard = 0; shard < grid.shards; ++shard) {
-      const int gpu = grid.gpu(grid.replica_of(m.task.gpu), shard);
-      method.gpus[gpu].tp_bytes += gpu != m.task.gpu ? share : (replicated ? 0 : share * (grid.shards - 1));
-    }
-    received[m.task.gpu / size][m.task.micro_group][m.task.gpu] += share * (grid.shards - 1);
+std::vector<double> gpu_seconds(const Plan& plan) {
+  std::vector<double> seconds;
+  for (int stage = 0; stage < plan.topology.pp; ++stage) {
+    const Problem problem = make_problem(plan, stage, Grain::kAnyCut);
+    std::ranges::copy(step_seconds(problem, stored_assignment(plan, stage)), std::back_inserter(seconds));
   }
-  for (int group = 0; group < count_of(analysis.timelines); ++group) {
-    // The first gather and the last scatter are exposed. Between them, transfers and computation overlap.
-    double compute = 0;
-    std::vector<double> transfers;
-    for (int round = 0; round < count_of(analysis.timelines[group]); ++round) {
-      int64_t flops = 0;
-      double bytes = 0;
-      for (const auto& [gpu, work] : analysis.timelines[group][round]) flops = std::max(flops, work.flops);
-      for (const auto& [gpu, host_bytes] : received[group][round]) bytes = std::max(bytes, host_bytes);
-      compute += static_cast<double>(flops) / hardware.flops_per_second;
-      transfers.push_back(bytes > 0 ? bytes / hardware.tp_bytes_per_second + hardware.latency_seconds : 0);
-    }
-    const double exposed = transfers.empty() ? 0 : transfers.front() + transfers.back();
-    const double seconds =
-        std::max(compute + exposed, 2 * std::accumulate(transfers.begin(), transfers.end(), 0.0));
-    for (int gpu = group * size; gpu < (group + 1) * size; ++gpu) {
-      method.gpus[gpu].step_seconds += seconds;
-      method.gpus[gpu].flops = analysis.flops[gpu];
-      method.gpus[gpu].state_bytes = analysis.state_bytes[gpu];
-    }
+  for (const Buffer& buffer : plan.buffers) {
+    if (buffer.update == Update::kMatrix) continue;
+    const Grid grid = plan.grid(buffer);
+    double bytes = 0;
+    for (const Bucket& bucket : buffer.buckets)
+      bytes += static_cast<double>(bucket.numel) / grid.replicas * kTrafficPerElement;
+    for (int i = 0; i < grid.replicas * grid.shards; ++i)
+      seconds[grid.gpu(i / grid.shards, i % grid.shards)] +=
+          bytes / plan.options.hardware.memory_bytes_per_second;
   }
+  return seconds;
+}
+
+Method method_of(const Plan& plan) {
+  const Analysis analysis(plan);
+  const std::vector<double> seconds = gpu_seconds(plan);
+  Method method{name_of(plan.options.strategy)};
+  for (int gpu = 0; gpu < plan.topology.world(); ++gpu)
+    method.gpus.push_back(
+        {analysis.flops[gpu], analysis.work[gpu], analysis.state_bytes[gpu], 0, 0, seconds[gpu]});
+  for (const Buffer& buffer : plan.buffers) add_buffer(method, plan, buffer);
+  for (const PlannedMatrix& m : analysis.matrices) add_tp_bytes(method, plan, m);
   return method;
 }
 
@@ -91,6 +85,7 @@ struct Row {
   std::string name;
   GpuCost most;  // each figure on the GPU where it is highest
   Ratios flops;
+  Ratios work;
   Ratios memory;
   double padding;
 };
@@ -98,20 +93,26 @@ struct Row {
 Row row_of(const Method& method, const Topology& topology) {
   GpuCost most;
   std::vector<int64_t> flops;
+  std::vector<int64_t> work;
   std::vector<int64_t> bytes;
   for (const GpuCost& gpu : method.gpus) {
-    most = {std::max(most.flops, gpu.flops), std::max(most.state_bytes, gpu.state_bytes),
-            std::max(most.tp_bytes, gpu.tp_bytes), std::max(most.dp_bytes, gpu.dp_bytes),
+    most = {std::max(most.flops, gpu.flops),
+            std::max(most.work, gpu.work),
+            std::max(most.state_bytes, gpu.state_bytes),
+            std::max(most.tp_bytes, gpu.tp_bytes),
+            std::max(most.dp_bytes, gpu.dp_bytes),
             std::max(most.step_seconds, gpu.step_seconds)};
     // Divided so that the totals of a method that repeats everything on every GPU stay in range.
     const int64_t divisor =
         method.gpus[0].flops > kMaxCost / count_of(method.gpus) / 2 ? count_of(method.gpus) : 1;
     flops.push_back(gpu.flops / divisor);
+    work.push_back(gpu.work / divisor);
     bytes.push_back(gpu.state_bytes / divisor);
   }
   const double padding = static_cast<double>(method.padded_numel - method.matrix_numel) /
                          static_cast<double>(std::max<int64_t>(1, method.matrix_numel));
-  return {method.name, most, ratios(flops, topology), ratios(bytes, topology), padding};
+  return {method.name, most, ratios(flops, topology), ratios(work, topology), ratios(bytes, topology),
+          padding};
 }
 
 /// A line for each measure on which another method beats the last one by more than 1%.
@@ -124,7 +125,7 @@ std::string losses(const std::vector<Row>& rows) {
     if (theirs < 0.99 * ours)
       out += fmt::format("  {}: {} has {:.0f}% less\n", measure, best.name, 100 * (1 - theirs / ours));
   };
-  note("busiest GPU", &GpuCost::flops);
+  note("busiest GPU", &GpuCost::work);
   note("state memory", &GpuCost::state_bytes);
   note("DP bytes", &GpuCost::dp_bytes);
   note("TP bytes", &GpuCost::tp_bytes);
@@ -134,25 +135,26 @@ std::string losses(const std::vector<Row>& rows) {
 
 }  // namespace
 
-std::vector<Method> compare(const Manifest& manifest, const Topology& topology, PlanOptions options,
-                            const Hardware& hardware) {
+double estimated_step_seconds(const Plan& plan) { return std::ranges::max(gpu_seconds(plan)); }
+
+std::vector<Method> compare(const Manifest& manifest, const Topology& topology, PlanOptions options) {
   std::vector<Method> methods;
   const int64_t limit = options.max_state_bytes;
   for (const Strategy strategy : {Strategy::kAsc, Strategy::kLbAsc, Strategy::kJoint}) {
     options.strategy = strategy;
     options.max_state_bytes = strategy == Strategy::kJoint ? limit : 0;  // the others cannot aim for one
     const Plan plan = make_plan(manifest, topology, options);
-    if (methods.empty()) methods = baselines(plan, hardware);
-    methods.push_back(method_of(plan, hardware));
+    if (methods.empty()) methods = baselines(plan);
+    methods.push_back(method_of(plan));
   }
   return methods;
 }
 
 std::string comparison_text(const std::vector<Method>& methods, const Topology& topology) {
-  constexpr std::string_view kLine = "{:21}{:>11}{:>8}{:>7}{:>10}{:>7}{:>9}{:>10}{:>10}{:>10}\n";
+  constexpr std::string_view kLine = "{:23}{:>11}{:>8}{:>7}{:>10}{:>7}{:>9}{:>10}{:>10}{:>10}\n";
   std::string out =
       fmt::format("{}. Each figure is for the GPU where it is highest.\n\n", describe(topology));
-  out += fmt::format("{:32}{:>15}{:>17}{:9}{:>20}{:>10}\n", "", "FLOPs max/mean", "state memory", "",
+  out += fmt::format("{:34}{:>15}{:>17}{:9}{:>20}{:>10}\n", "", "work max/mean", "state memory", "",
                      "bytes moved", "estimated");
   out +=
       fmt::format(kLine, "method", "busiest GPU", "DP", "GPU", "max", "/mean", "padding", "DP", "TP", "step");
@@ -160,8 +162,8 @@ std::string comparison_text(const std::vector<Method>& methods, const Topology& 
   for (const Method& method : methods) {
     const Row& r = rows.emplace_back(row_of(method, topology));
     const auto ratio = [](double value) { return fmt::format("{:.{}f}", value, value < 10 ? 3 : 1); };
-    out += fmt::format(kLine, r.name, format_si(static_cast<double>(r.most.flops), "FLOP"), ratio(r.flops.dp),
-                       ratio(r.flops.gpu), format_bytes(static_cast<double>(r.most.state_bytes)),
+    out += fmt::format(kLine, r.name, format_si(static_cast<double>(r.most.work), "FLOP"), ratio(r.work.dp),
+                       ratio(r.work.gpu), format_bytes(static_cast<double>(r.most.state_bytes)),
                        ratio(r.memory.gpu), fmt::format("{:.1f}%", 100 * r.padding),
                        format_bytes(r.most.dp_bytes), format_bytes(r.most.tp_bytes),
                        format_si(r.most.step_seconds, "s"));
@@ -177,6 +179,8 @@ std::string comparison_json(const std::vector<Method>& methods, const Topology& 
     json["methods"].push_back(
         {{"name", r.name},
          {"busiest_flops", r.most.flops},
+         {"busiest_work", r.most.work},
+         {"work_imbalance", {{"dp", r.work.dp}, {"tp", r.work.tp}, {"gpu", r.work.gpu}}},
          {"flops_imbalance", {{"dp", r.flops.dp}, {"tp", r.flops.tp}, {"gpu", r.flops.gpu}}},
          {"max_state_bytes", r.most.state_bytes},
          {"memory_imbalance", {{"dp", r.memory.dp}, {"tp", r.memory.tp}, {"gpu", r.memory.gpu}}},

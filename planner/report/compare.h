@@ -1,13 +1,13 @@
 #pragma once
 
-#include "planner/report/hardware.h"
 #include "schemas/plan.h"
 
 namespace canzona {
 
 /// What one GPU does in one training step under some method.
 struct GpuCost {
-  int64_t flops = 0;
+  int64_t flops = 0;  // nominal
+  int64_t work = 0;
   int64_t state_bytes = 0;
   double tp_bytes = 0;      // that it receives during the optimizer step
   double dp_bytes = 0;      // on its busiest link, for gradients and parameters
@@ -22,16 +22,15 @@ struct Method {
   int64_t padded_numel = 0;
 };
 
-/// Bytes of memory traffic for each element that a GPU updates: gradient, state, master weight and parameter.
-constexpr double kTrafficPerElement = 32;
+/// On the slowest GPU of the plan's hardware.
+double estimated_step_seconds(const Plan& plan);
 
-/// The paper's `sc` and `layerwise`, and Megatron's current layout in its two TP modes, for the tensors of
+/// The paper's `sc` and `layerwise`, and Megatron's current layout in its three TP modes, for the tensors of
 /// `plan`.
-std::vector<Method> baselines(const Plan& plan, const Hardware& hardware);
+std::vector<Method> baselines(const Plan& plan);
 
 /// The baselines, then `asc`, `lb-asc` and `joint`.
-std::vector<Method> compare(const Manifest& manifest, const Topology& topology, PlanOptions options,
-                            const Hardware& hardware);
+std::vector<Method> compare(const Manifest& manifest, const Topology& topology, PlanOptions options);
 
 std::string comparison_text(const std::vector<Method>& methods, const Topology& topology);
 std::string comparison_json(const std::vector<Method>& methods, const Topology& topology);

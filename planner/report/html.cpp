@@ -1,6 +1,7 @@
 #include <nlohmann/json.hpp>
 
 #include "planner/report/report.h"
+#include "schemas/work.h"
 
 namespace canzona {
 namespace {
@@ -32,8 +33,10 @@ Json buffers_json(const Plan& plan) {
 std::string html_page(const Plan& plan, const Analysis& a) {
   Json tasks = Json::array();
   for (const PlannedMatrix& m : a.matrices) {
-    tasks.push_back(
-        {m.task.gpu, m.task.micro_group, m.cost.load(), m.matrix.rows, m.matrix.cols, matrix_label(plan, m)});
+    Json loads = Json::array();  // on the host, and then on each shard if it is shared
+    for (const Part& part : parts_of(plan, m)) loads.push_back(part.load);
+    tasks.push_back({m.task.gpu, m.task.micro_group, std::move(loads), m.matrix.rows, m.matrix.cols,
+                     matrix_label(plan, m), m.task.runs});
   }
   const Topology& t = plan.topology;
   const Json data{{"name", plan.manifest.name},
@@ -48,6 +51,8 @@ std::string html_page(const Plan& plan, const Analysis& a) {
                   {"hostGroup", t.host_group_size()},
                   {"busiestGpu", a.busiest_gpu},
                   {"padding", a.padding()},
+                  {"shared", a.shared},
+                  {"notes", plan.manifest.notes},
                   {"load", a.load},
                   {"state", a.state_bytes},
                   {"buffers", buffers_json(plan)},

@@ -2,6 +2,7 @@
 #include <cmath>
 #include <nlohmann/json.hpp>
 
+#include "planner/report/compare.h"
 #include "planner/report/report.h"
 
 namespace canzona {
@@ -43,9 +44,13 @@ std::string bars(const Plan& plan, const Analysis& a) {
 
 std::string holdings(const Plan& plan, const Analysis& a) {
   constexpr size_t kShown = 4;
-  std::map<std::tuple<int64_t, int64_t, int64_t>, std::vector<const PlannedMatrix*>, std::greater<>> by_shape;
+  std::map<std::tuple<int64_t, int64_t, int64_t, bool>, std::vector<const PlannedMatrix*>, std::greater<>>
+      by_shape;
+  const int size = plan.topology.host_group_size();
   for (const PlannedMatrix& m : a.matrices) {
-    if (m.task.gpu == a.busiest_gpu) by_shape[{m.cost.load(), m.matrix.rows, m.matrix.cols}].push_back(&m);
+    if (m.task.gpu / size != a.busiest_gpu / size) continue;
+    const int64_t load = load_on(plan, m, a.busiest_gpu);
+    if (load > 0) by_shape[{load, m.matrix.rows, m.matrix.cols, m.task.shared()}].push_back(&m);
   }
   const Topology& t = plan.topology;
   std::string out =
@@ -54,21 +59,39 @@ std::string holdings(const Plan& plan, const Analysis& a) {
   size_t shown = 0;
   for (const auto& [key, held] : by_shape) {
     if (shown++ == kShown) return out + fmt::format("  and {} more shapes\n", by_shape.size() - kShown);
-    out += fmt::format("  {} of {} x {}, {} each: {}{}\n", held.size(), held[0]->matrix.rows,
-                       held[0]->matrix.cols, format_load(plan, held[0]->cost.load()),
+    const Task task = held[0]->task;
+    const char* const part =
+        !task.shared() ? "" : (task.gpu == a.busiest_gpu ? " (shared: core and shard)" : " (shared: shard)");
+    out += fmt::format("  {} of {} x {}{}, {} each: {}{}\n", held.size(), held[0]->matrix.rows,
+                       held[0]->matrix.cols, part, format_load(plan, std::get<0>(key)),
                        printable(matrix_label(plan, *held[0])), held.size() > 1 ? ", ..." : "");
   }
   return out;
 }
 
-std::string advice(const Plan& plan, const PlannedMatrix& limit) {
+std::string advice(const Plan& plan, const Analysis& a) {
+  const PlannedMatrix& limit = *a.limit;
+  if (a.limit_can_be_shared && !limit.task.shared()) {
+    if (plan.options.share == Share::kAuto)
+      return "--share always would spread it, though this hardware's links are too slow for that to pay";
+    return plan.options.strategy == Strategy::kJoint ? "--share auto would spread it over its TP group"
+                                                     : "--strategy joint could share it over its TP group";
+  }
   const Tensor& tensor = plan.manifest.tensors[limit.slot->tensor];
   if (tensor.fused && limit.matrix.numel() * (tensor.stacked ? tensor.shape[0] : 1) == tensor.numel()) {
-    return "--split all would update its parts separately, which changes the update";
+    return fmt::format("--split {} would update its parts separately, which changes the update",
+                       tensor.fused->kind == FusedKind::kMla ? "mla" : "all");
   }
+  if (limit.task.shared()) return "a larger --tp would spread more of it, all but its core";
   if (plan.options.optimizer == "shampoo" || plan.options.optimizer == "soap")
     return "a lower --set max_preconditioner_dim, or a higher precondition_frequency, would";
   return "only a cheaper update, \"fused\" parts in the manifest, or --elementwise for it would";
+}
+
+std::string assumptions(const Plan& plan) {
+  if (plan.options.optimizer != "muon") return "";
+  const Runs runs = Runs::shared(plan.settings, plan.options.processor);
+  return fmt::format(", {} iterations in {}", name_of(runs.iteration), name_of(runs.precision));
 }
 
 }  // namespace
@@ -98,7 +121,15 @@ std::string summary_text(const Plan& plan, const Analysis& a) {
 
   out += fmt::format("\nbusiest GPU    {}: {} (lower bound {})\n", format_load(plan, a.load[a.busiest_gpu]),
                      verdict(a), format_load(plan, plan.lower_bound_load));
-  out += fmt::format("critical path  {}\n", format_flops(a.critical_path_flops));
+  if (plan.version == 1) {
+    out += fmt::format("critical path  {}\n", format_flops(a.critical_path_flops));
+  } else {
+    out += fmt::format("step           {} (an estimate for a {}{})\n",
+                       format_si(estimated_step_seconds(plan), "s"),
+                       plan.options.processor == Processor::kGpu ? "GPU" : "CPU", assumptions(plan));
+    out += fmt::format("shared         {} of {} matrices\n", format_count(a.shared),
+                       format_count(count_of(a.matrices)));
+  }
   out += fmt::format("micro-groups   at most {} in a TP group, capped at {} per host\n", a.most_micro_groups,
                      format_bytes(static_cast<double>(plan.options.micro_group_bytes)));
   out += fmt::format("buckets        {} in {} buffers, {:.3f}% padding\n", a.buckets, plan.buffers.size(),
@@ -111,14 +142,15 @@ std::string summary_text(const Plan& plan, const Analysis& a) {
     const Ratios r = ratios(values, t);
     out += fmt::format("  {:12}{:10.3f}{:10.3f}{:10.3f}\n", name, r.dp, r.tp, r.gpu);
   };
-  ratio_row("FLOPs", a.flops);
+  if (plan.version > 1) ratio_row("work", a.work);
+  if (a.shared == 0) ratio_row("FLOPs", a.flops);  // they count a shared matrix on its host
   if (plan.measured()) ratio_row("time", a.load);
   ratio_row("state memory", a.state_bytes);
   out += "\n" + bars(plan, a);
   if (!a.matrices.empty()) out += "\n" + holdings(plan, a);
   if (a.limit != nullptr)
-    out +=
-        fmt::format("This one matrix is the limit. More GPUs will not help;\n{}.\n", advice(plan, *a.limit));
+    out += fmt::format("This one matrix is the limit. More {} will not help;\n{}.\n",
+                       a.limit->task.shared() ? "replicas" : "GPUs", advice(plan, a));
   return out;
 }
 
@@ -136,6 +168,11 @@ std::string summary_json(const Plan& plan, const Analysis& a) {
             {"padding", a.padding()},
             {"busiest_gpu", a.busiest_gpu},
             {"busiest_flops", std::ranges::max(a.flops)},
+            {"busiest_work", std::ranges::max(a.work)},
+            {"mean_work", std::accumulate(a.work.begin(), a.work.end(), int64_t{0}) / count_of(a.work)},
+            {"lower_bound_work", a.lower_bound_work},
+            {"shared_matrices", a.shared},
+            {"estimated_step_seconds", estimated_step_seconds(plan)},
             {"critical_path_flops", a.critical_path_flops},
             {"lower_bound_flops", plan.lower_bound_flops},
             {"gap", a.gap},
@@ -147,6 +184,7 @@ std::string summary_json(const Plan& plan, const Analysis& a) {
             {"j_dp", a.dp_objective},
             {"j_comm", a.communication_objective},
             {"gpu_flops", a.flops},
+            {"gpu_work", a.work},
             {"gpu_state_bytes", a.state_bytes}};
   if (plan.measured()) {
     json["gpu_nanoseconds"] = a.load;

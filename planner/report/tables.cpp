@@ -14,12 +14,12 @@ std::string cell(std::string text) {
 }
 
 std::string tasks_csv(const Plan& plan) {
-  std::string out = "tensor,part,rows,cols,gpu,dp_rank,micro_group,flops\n";
+  std::string out = "tensor,part,rows,cols,gpu,dp_rank,micro_group,flops,work,shared\n";
   for_each_matrix(plan, [&](const PlannedMatrix& m) {
-    out += fmt::format("{},{},{},{},{},{},{},{}\n", cell(plan.manifest.tensors[m.slot->tensor].name),
+    out += fmt::format("{},{},{},{},{},{},{},{},{},{}\n", cell(plan.manifest.tensors[m.slot->tensor].name),
                        cell(plan.sharded(*m.buffer, m.slot->tensor).matrix_name(m.matrix)), m.matrix.rows,
                        m.matrix.cols, m.task.gpu, plan.grid(*m.buffer).replica_of(m.task.gpu),
-                       m.task.micro_group, m.cost.flops);
+                       m.task.micro_group, m.cost.flops, work_of(plan, m), m.task.shared() ? 1 : 0);
   });
   return out;
 }

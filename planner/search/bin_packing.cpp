@@ -41,7 +41,10 @@ class Knapsack {
 
  private:
   bool branch(size_t depth, int64_t room, int64_t value) {
-    if (value > best_value) std::tie(best_value, best) = std::tie(value, taken_);
+    if (value > best_value) {
+      best_value = value;
+      best = taken_;
+    }
     if (depth == order_.size()) return true;
     const int i = order_[depth];
     for (int n = static_cast<int>(std::min<int64_t>(counts_[i], room / sizes_[i])); n >= 0; --n) {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "schemas/numbers.h"
+#include "schemas/support/numbers.h"
 
 namespace canzona {
 

@@ -35,7 +35,7 @@ class Descender {
         weight_(gpu_loads(problem, assignment)),
         other_(gpu_state_bytes(problem, assignment)),
         held_(problem.gpus),
-        budget_(2'000'000 / problem.thrift + 100 * int64_t{count_of(assignment)}) {
+        budget_(2'000'000 / problem.budget_divisor + 100 * int64_t{count_of(assignment)}) {
     const bool memory = descent.lower == Measure::kMemory;
     if (memory) std::swap(weight_, other_);
     for (const Unit& unit : problem.units) {
@@ -91,7 +91,8 @@ class Descender {
       const Piece& piece = pieces_[p];
       const Unit& unit = problem_.units[problem_.items[piece.first].unit];
       const Grid& grid = problem_.grid_of(unit);
-      const bool pinned = descent_.keep_owners || problem_.spreads(unit);
+      const bool pinned =
+          descent_.keep_owners || problem_.spreads(unit) || problem_.items[piece.first].spread > 0;
       if (!grid.contains(to) || (pinned && grid.replica_of(to) != grid.replica_of(from))) continue;
       const bool repeats = !pieces.empty() && pieces_[pieces.back()].weight == piece.weight &&
                            pieces_[pieces.back()].other == piece.other;

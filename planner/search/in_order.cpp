@@ -39,7 +39,9 @@ class Recutter {
         double penalty = least[begin];
         for (int end = begin + 1; end <= std::min(units, begin + longest_run); ++end) {
           penalty += add(bucket[end - 1], trial, nullptr);
-          if (penalty < least[end]) std::tie(least[end], run[r][end]) = std::pair(penalty, end - begin);
+          if (penalty >= least[end]) continue;
+          least[end] = penalty;
+          run[r][end] = end - begin;
         }
       }
     }
@@ -78,7 +80,7 @@ class Recutter {
 
 void recut_in_order(const Problem& problem, Assignment& assignment) {
   constexpr int kSweeps = 6;
-  Budget budget(30'000'000 / problem.thrift + 2000 * int64_t{count_of(assignment)});
+  Budget budget(30'000'000 / problem.budget_divisor + 2000 * int64_t{count_of(assignment)});
   Recutter recutter(problem, assignment);
   for (int sweep = 0; sweep < kSweeps; ++sweep) {
     for (const std::span<const Unit> bucket : buckets_of(problem)) recutter.recut(bucket, budget);

@@ -188,8 +188,10 @@ int64_t form_micro_groups(const Problem& problem, const std::vector<int>& items,
       std::vector<int> trial = settled;
       int64_t path = settled_path + scheduler.run_round(rest, lengths[i], round, trial);
       path += scheduler.finish(std::move(rest), round + 1, trial);
-      if (path < best_path)
-        std::tie(best_path, best, chosen) = std::tuple(path, std::move(trial), lengths[i]);
+      if (path >= best_path) continue;
+      best_path = path;
+      best = std::move(trial);
+      chosen = lengths[i];
     }
     settled_path += scheduler.run_round(hosts, chosen, round, settled);
   }
@@ -201,7 +203,7 @@ void form_micro_groups(const Problem& problem, Assignment& assignment) {
   std::vector<std::vector<int>> groups(problem.gpus / problem.host_group);
   for (int i = 0; i < count_of(assignment); ++i) groups[assignment[i].gpu / problem.host_group].push_back(i);
   int64_t longest = std::ranges::max(gpu_loads(problem, assignment));
-  Budget budget(3'000'000 / problem.thrift);
+  Budget budget(3'000'000 / problem.budget_divisor);
   for (const std::vector<int>& items : groups) {
     longest = std::max(longest, form_micro_groups(problem, items, assignment, budget, longest));
   }

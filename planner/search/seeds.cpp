@@ -4,28 +4,12 @@
 #include <map>
 #include <queue>
 
-#include "planner/search/makespan.h"
+#include "planner/search/packings.h"
 
 namespace canzona {
 namespace {
 
-constexpr int64_t kPackingSteps = 3'000'000;
 constexpr int kUnplaced = -1;
-
-/// Solves each distinct packing once: expert ranks usually hold the same shapes.
-class Packings {
- public:
-  explicit Packings(int64_t steps) : budget_(steps) {}
-  const Packing& solve(const std::vector<int64_t>& sizes, int bins) {
-    const auto [entry, fresh] = solved_.try_emplace({bins, sizes});
-    if (fresh) entry->second = minimise_makespan(sizes, bins, budget_);
-    return entry->second;
-  }
-
- private:
-  Budget budget_;
-  std::map<std::pair<int, std::vector<int64_t>>, Packing> solved_;
-};
 
 /// Finds the lightest of some places whose loads only grow, by refreshing stale entries as they surface.
 class Lightest {
@@ -137,12 +121,6 @@ class GreedyPlacer {
   Lightest expert_grids_;
 };
 
-/// What must be packed when items go anywhere: a unit counts whole only where its owner is a single GPU.
-void add_free_sizes(const Problem& problem, const Unit& unit, std::vector<int64_t>& sizes) {
-  if (!problem.spreads(unit)) return sizes.push_back(problem.load_of(unit));
-  for (const Item& item : problem.items_of(unit)) sizes.push_back(item.load);
-}
-
 /// For each bin of a packing, its position when bins with the same contents stand together.
 std::vector<int> order_by_contents(const Packing& packing, const std::vector<int64_t>& sizes, int bins) {
   std::vector<std::pair<std::vector<int64_t>, int>> contents(bins);
@@ -159,33 +137,6 @@ std::vector<int> order_by_contents(const Packing& packing, const std::vector<int
 
 }  // namespace
 
-int64_t lower_bound(const Problem& problem) {
-  std::vector<int64_t> all;
-  std::vector<std::vector<int64_t>> by_grid(problem.grids.size());
-  for (const Unit& unit : problem.units) {
-    add_free_sizes(problem, unit, all);
-    add_free_sizes(problem, unit, by_grid[unit.grid]);
-  }
-  int64_t bound = Packings(kPackingSteps / problem.thrift).solve(all, problem.gpus).lower_bound;
-  Packings packings(kPackingSteps / 4 / problem.thrift);
-  for (size_t g = 1; g < by_grid.size(); ++g) {
-    bound = std::max(
-        bound, packings.solve(by_grid[g], problem.grids[g].replicas * problem.grids[g].shards).lower_bound);
-  }
-  // Some owner has at least its share of the units of a kind, and only its own GPUs to spread them over.
-  std::vector<std::vector<const Unit*>> by_kind(problem.kinds);
-  for (const Unit& unit : problem.units) by_kind[unit.kind].push_back(&unit);
-  for (const std::vector<const Unit*>& units : by_kind) {
-    if (!problem.spreads(*units[0])) continue;
-    const Grid& grid = problem.grid_of(*units[0]);
-    std::vector<int64_t> sizes;
-    for (int i = 0; i < ceil_div(count_of(units), grid.replicas); ++i)
-      add_free_sizes(problem, *units[i], sizes);
-    bound = std::max(bound, packings.solve(sizes, grid.shards).lower_bound);
-  }
-  return bound;
-}
-
 Assignment greedy_seed(const Problem& problem) {
   return GreedyPlacer(problem, Assignment(problem.items.size(), {kUnplaced, 0})).complete();
 }
@@ -193,7 +144,7 @@ Assignment greedy_seed(const Problem& problem) {
 Assignment free_seed(const Problem& problem, bool mixed) {
   std::vector<int64_t> sizes;
   for (const Unit& unit : problem.units) add_free_sizes(problem, unit, sizes);
-  Budget budget(kPackingSteps / problem.thrift);
+  Budget budget(kPackingSteps / problem.budget_divisor);
   const Packing packing = minimise_makespan(sizes, problem.gpus, budget);
   const std::vector<int> position = order_by_contents(packing, sizes, problem.gpus);
   const Grid& grid = problem.grids[0];
@@ -217,7 +168,7 @@ Assignment whole_unit_seed(const Problem& problem, const Assignment& start) {
     held[problem.expert_grid_of(gpu)].emplace_back(-problem.load_of(problem.units[u]), u);
   }
   Assignment assignment(problem.items.size());
-  Packings packings(kPackingSteps / problem.thrift);
+  Packings packings(kPackingSteps / problem.budget_divisor);
   for (size_t g = 1; g < held.size(); ++g) {
     std::ranges::sort(held[g]);
     std::vector<int64_t> sizes;

@@ -6,9 +6,6 @@
 
 namespace canzona {
 
-/// No assignment's busiest GPU has less load.
-int64_t lower_bound(const Problem& problem);
-
 /// The largest item first, each to the lightest GPU that can take it. Equal GPUs are taken across owners.
 Assignment greedy_seed(const Problem& problem);
 

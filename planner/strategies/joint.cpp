@@ -1,14 +1,18 @@
-// Tries several starting points, improves each, and keeps the best. It stops as soon as one meets the lower
-// bound.
+// Looks for the best plan with hosts alone, and for the best with shared matrices, and takes the faster. For
+// the first it tries several starting points, improves each, and stops as soon as one meets the lower bound.
 
 #include <algorithm>
+#include <limits>
 
+#include "planner/search/bound.h"
 #include "planner/search/descent.h"
 #include "planner/search/even_slices.h"
 #include "planner/search/group_search.h"
 #include "planner/search/in_order.h"
 #include "planner/search/micro_groups.h"
 #include "planner/search/seeds.h"
+#include "planner/search/sharing.h"
+#include "planner/step_time.h"
 #include "planner/strategies/strategies.h"
 
 namespace canzona {
@@ -90,7 +94,7 @@ class Search {
       return polished;
     };
     const Assignment greedy = explore(greedy_seed(problem_));
-    const bool dense = problem_.units.back().grid == 0;
+    const bool dense = problem_.is_dense();
     if (!optimal() && dense) explore(free_seed(problem_, true));
     if (!optimal() && dense && problem_.host_group > 1) explore(free_seed(problem_, false));
     const bool spreads =
@@ -119,8 +123,11 @@ Problem blend(Problem problem, double share) {
     bytes += bytes_of(item);
   }
   for (Item& item : problem.items) {
-    item.load = 1 + static_cast<int64_t>(1e15 * ((1 - share) * static_cast<double>(item.load) / loads +
-                                                 share * bytes_of(item) / bytes));
+    item.spread = 0;
+    item.sharing = -1;
+    item.total = item.load =
+        1 + static_cast<int64_t>(1e15 * ((1 - share) * static_cast<double>(item.load) / loads +
+                                         share * bytes_of(item) / bytes));
   }
   return problem;
 }
@@ -159,24 +166,91 @@ Candidate fit_memory(const Problem& problem, const PlanOptions& options, const A
   return best;
 }
 
+struct Found {
+  const Problem* problem = nullptr;  // whose units it keeps whole
+  Candidate candidate;
+  double seconds = 0;
+
+  /// Hosts may drift a little against the schedule that the estimate assumes, so the busiest GPU counts too.
+  double merit() const {
+    return seconds + static_cast<double>(candidate.score.busiest) / problem->load_per_second;
+  }
+};
+
+Found timed(const Problem& problem, Candidate candidate) {
+  const double seconds = std::ranges::max(step_seconds(problem, candidate.tasks));
+  return {&problem, std::move(candidate), seconds};
+}
+
+Found best_hosted(const Stage& stage, const PlanOptions& options, const Assignment& paper) {
+  const int64_t bound = stage.hosted_bound;
+  Candidate best = Search(stage.coarse, options, bound, paper).run();
+  // Cutting between the parts of a tensor makes more buckets, so it has to pay.
+  if (stage.fine.units.size() > stage.coarse.units.size() && best.score.busiest > bound + bound / 1000) {
+    Candidate finer = Search(stage.fine, options, bound, best.tasks).run();
+    if (finer.score.busiest < best.score.busiest - best.score.busiest / 1000)
+      return timed(stage.fine, std::move(finer));
+  }
+  return timed(stage.coarse, std::move(best));
+}
+
+/// The best of those that are no slower than `most_seconds`, if there is one.
+std::optional<Found> best_shared(const Stage& stage, const PlanOptions& options, const Found* hosted,
+                                 double most_seconds) {
+  std::optional<Found> best;
+  const auto try_on = [&](const Problem& problem, double margin) {
+    const bool seeded = hosted != nullptr && (hosted->problem == &stage.coarse || &problem == &stage.fine);
+    if (!seeded && (options.keep_order || !problem.is_dense())) return;
+    for (Assignment& tasks :
+         search_shared(problem, options, seeded ? hosted->candidate.tasks : Assignment())) {
+      const Score found = score(problem, tasks);
+      Found next = timed(problem, {std::move(tasks), found});
+      if (next.seconds <= most_seconds && (!best || next.merit() < margin * best->merit()))
+        best = std::move(next);
+    }
+  };
+  try_on(stage.coarse, 1);
+  if (stage.fine.units.size() > stage.coarse.units.size()) try_on(stage.fine, 0.999);
+  return best;
+}
+
+Found fastest(const Stage& stage, const PlanOptions& options) {
+  const Problem& problem = stage.coarse;
+  const int64_t limit = options.max_state_bytes > 0 ? options.max_state_bytes : kMaxCost;
+  const bool always = options.share == Share::kAlways && !problem.sharings.empty();
+  constexpr double kAnyTime = std::numeric_limits<double>::infinity();
+  // With few matrices for each GPU, sharing often beats anything that hosts alone could do.
+  const bool few = count_of(problem.items) <= 16 * problem.gpus;
+  if (problem.has_spread() && problem.is_dense() && !options.keep_order && (few || always)) {
+    const Found shared = *best_shared(stage, options, nullptr, kAnyTime);
+    const bool unbeatable =
+        shared.seconds < static_cast<double>(stage.hosted_bound) / problem.load_per_second;
+    if (always || (unbeatable && shared.candidate.score.peak_bytes <= limit)) return shared;
+  }
+
+  const Assignment paper = lb_asc(stage.nominal, options.alpha, options.cost);
+  Found hosted = best_hosted(stage, options, paper);
+  const std::vector<int64_t> loads = gpu_loads(problem, hosted.candidate.tasks);
+  const bool level = static_cast<double>(hosted.candidate.score.busiest) * problem.gpus <
+                     1.02 * std::accumulate(loads.begin(), loads.end(), 0.0);
+  std::optional<Found> shared;
+  if (problem.has_spread() && (always || (few && problem.is_dense()) || !level))
+    shared = best_shared(stage, options, &hosted, always ? kAnyTime : hosted.seconds);
+  const auto peak = [&](const Found& found) { return std::max(limit, found.candidate.score.peak_bytes); };
+  if (always || (shared && peak(*shared) == limit && shared->merit() < 0.995 * hosted.merit()))
+    return *shared;
+  if (peak(hosted) > limit)
+    hosted.candidate = fit_memory(*hosted.problem, options, paper, std::move(hosted.candidate));
+  return shared && peak(*shared) < peak(hosted) ? *shared : hosted;
+}
+
 }  // namespace
 
-Candidate joint(const Problem& problem, const Problem& fine, const PlanOptions& options, int64_t bound) {
-  const Problem* chosen = &problem;
-  const Assignment paper = lb_asc(problem, options.alpha, options.cost);
-  Candidate best = Search(problem, options, bound, paper).run();
-  // Cutting between the parts of a tensor makes more buckets, so it has to pay.
-  if (fine.units.size() > problem.units.size() && best.score.busiest > bound + bound / 1000) {
-    Candidate finer = Search(fine, options, bound, best.tasks).run();
-    if (finer.score.busiest < best.score.busiest - best.score.busiest / 1000)
-      std::tie(best, chosen) = std::pair(std::move(finer), &fine);
-  }
-  if (options.max_state_bytes > 0 && best.score.peak_bytes > options.max_state_bytes) {
-    best = fit_memory(*chosen, options, paper, std::move(best));
-  }
-  if (!options.keep_order) spread_over_buckets(*chosen, best.tasks);
-  rotate_hosts(*chosen, best.tasks);
-  return best;
+Candidate joint(const Stage& stage, const PlanOptions& options) {
+  Found best = fastest(stage, options);
+  if (!options.keep_order) spread_over_buckets(*best.problem, best.candidate.tasks);
+  rotate_hosts(*best.problem, best.candidate.tasks);
+  return std::move(best.candidate);
 }
 
 }  // namespace canzona

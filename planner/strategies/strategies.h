@@ -11,9 +11,17 @@ Assignment asc(const Problem& problem);
 /// The paper's method: Algorithm 1 over DP ranks, then Algorithms 2 to 4 inside each TP group.
 Assignment lb_asc(const Problem& problem, double alpha, PaperCost cost);
 
-/// Picks owner and host together. `fine` is `problem` with Grain::kEqualParts, and `bound` a lower bound on
-/// the busiest GPU. If no assignment meets options.max_state_bytes, returns the one that comes nearest.
-Candidate joint(const Problem& problem, const Problem& fine, const PlanOptions& options, int64_t bound);
+/// One stage, in the forms that `joint` needs.
+struct Stage {
+  Problem coarse;        // with Grain::kStack
+  Problem fine;          // with Grain::kEqualParts; it may be empty if that cuts nothing more
+  Problem nominal;       // `coarse` as the paper sees it
+  int64_t hosted_bound;  // on the busiest GPU, if nothing is shared
+};
+
+/// Picks owner and host together, and what is shared. If no assignment meets options.max_state_bytes, returns
+/// the one that comes nearest.
+Candidate joint(const Stage& stage, const PlanOptions& options);
 
 /// Algorithm 1. loads[i][u] is the load of unit u of bucket i; the result has the same shape and holds
 /// owners.

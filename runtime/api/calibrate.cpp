@@ -1,8 +1,7 @@
 #include "runtime/api/boundary.h"
 #include "runtime/api/setup.h"
-#include "runtime/cpu/cpu_device.h"
-#include "schemas/clock.h"
-#include "schemas/files.h"
+#include "schemas/support/clock.h"
+#include "schemas/support/files.h"
 
 using namespace canzona;
 
@@ -59,7 +58,8 @@ double measure(const RankLayout& real, const canzona_config& given, int64_t rows
                               .timeout_seconds = given.timeout_seconds,
                               .optimizer = given.optimizer,
                               .cuda_device = given.cuda_device,
-                              .cuda_stream = given.cuda_stream};
+                              .cuda_stream = given.cuda_stream,
+                              .sgemm = given.sgemm};
   const std::unique_ptr<Engine> engine =
       make_engine(solitary_layout(real, settings, rows, cols, copies), config);
   uint64_t seed = 1;
@@ -87,8 +87,7 @@ canzona_status canzona_calibrate(const canzona_plan* plan, const canzona_config*
     std::map<std::pair<int64_t, int64_t>, int64_t> counts;
     for_each_matrix(*layout.plan, [&](const PlannedMatrix& m) { ++counts[{m.matrix.rows, m.matrix.cols}]; });
     CostTable table{layout.plan->options.optimizer, layout.plan->costs};
-    const int64_t batch_elements =
-        given.backend == CANZONA_CUDA ? 1 << 26 : make_cpu_device(given.threads)->traits().batch_elements;
+    const int64_t batch_elements = traits_of(given).batch_elements;
     // In passes over all shapes, so that a slow spell of the machine does not fall on one of them.
     std::map<std::pair<int64_t, int64_t>, std::vector<double>> times;
     for (int pass = 0; pass < kPasses; ++pass) {

@@ -1,10 +1,9 @@
 #include "runtime/api/boundary.h"
+#include "schemas/work.h"
 
 using namespace canzona;
 
 namespace {
-
-canzona_dtype public_dtype(DType dtype) { return dtype == DType::kFp32 ? CANZONA_FP32 : CANZONA_BF16; }
 
 void open_plan(const JsonDocument& document, int rank, int world_size, canzona_dtype dtype,
                canzona_plan** result) {
@@ -57,9 +56,10 @@ canzona_status canzona_plan_describe(const canzona_plan* plan, canzona_plan_info
                              .gradient_bytes = 4 * layout.gradient_numel,
                              .state_bytes = plan->state_bytes};
     for (const LocalMatrix& matrix : layout.matrices) {
-      if (matrix.planned.task.gpu != layout.rank()) continue;
-      result.flops += matrix.planned.cost.flops;
-      result.seconds += static_cast<double>(matrix.planned.cost.nanoseconds) * 1e-9;
+      if (matrix.planned.task.gpu == layout.rank()) result.flops += matrix.planned.cost.flops;
+      if (!layout.plan->measured()) continue;
+      for (const Part& part : parts_of(*layout.plan, matrix.planned))
+        result.seconds += part.gpu == layout.rank() ? static_cast<double>(part.load) * 1e-9 : 0;
     }
     give(info, result, "info");
   });
@@ -120,7 +120,8 @@ canzona_status canzona_plan_matrix(const canzona_plan* plan, int matrix, canzona
   return guarded([&] {
     const auto& [m, part] = item_at(layout_of(plan).matrices, matrix, "matrix");
     give(info,
-         {0, m.slot->tensor, part.c_str(), m.matrix.rows, m.matrix.cols, m.task.gpu, m.task.micro_group},
+         {0, m.slot->tensor, part.c_str(), m.matrix.rows, m.matrix.cols, m.task.gpu, m.task.micro_group,
+          m.task.runs},
          "info");
   });
 }

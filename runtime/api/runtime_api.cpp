@@ -1,6 +1,7 @@
 #include "runtime/api/boundary.h"
 #include "runtime/api/setup.h"
 #include "runtime/checkpoint/checkpoint.h"
+#include "runtime/cpu/cpu_gemm.h"
 #include "runtime/cuda/cuda_backend.h"
 
 using namespace canzona;
@@ -27,6 +28,14 @@ canzona_status with_engine(canzona_runtime* runtime, const Body& body) noexcept 
   }
   const canzona_status status =
       guarded([&] { body(*runtime->engine); }, rank_to_name(runtime->engine->layout()));
+  if (status != CANZONA_OK) {
+    const Session& session = runtime->engine->session();
+    const std::string_view waiting = session.waiting_for();
+    guarded([&] {
+      session.log(LogLevel::kError, "failed{}{}: {}", waiting.empty() ? "" : " while waiting for the ",
+                  waiting, canzona_last_error());
+    });
+  }
   if (status >= CANZONA_COMMUNICATION_ERROR) {
     runtime->broken = status;
     guarded([&] { runtime->first_failure = canzona_last_error(); });
@@ -44,6 +53,8 @@ std::vector<int> held_tensors(const RankLayout& layout) {
 }
 
 }  // namespace
+
+int canzona_cpu_has_bf16() { return CpuGemm::has_bf16() ? 1 : 0; }
 
 canzona_status canzona_cuda_devices(int* count) {
   return guarded([&] { required(count, "count") = cuda_module().devices(); });
@@ -124,6 +135,19 @@ canzona_status canzona_await_parameters(canzona_runtime* runtime, int tensor) {
   return with_engine(runtime, [&](Engine& engine) { engine.await_parameters(tensor); });
 }
 
+canzona_status canzona_scale_rows(canzona_runtime* runtime, int count, const int* tensors,
+                                  const int64_t* rows, const float* const* factors) {
+  return with_engine(runtime, [&](Engine& engine) {
+    std::vector<std::span<const float>> lists;
+    for (int i = 0; i < count; ++i) {
+      if (tensors == nullptr || rows == nullptr || factors == nullptr || factors[i] == nullptr)
+        reject("tensors, rows or factors is NULL");
+      lists.emplace_back(factors[i], std::max<int64_t>(0, rows[i]));
+    }
+    engine.scale_rows({tensors, lists.size()}, lists);
+  });
+}
+
 canzona_status canzona_get_report(canzona_runtime* runtime, canzona_report* report) {
   return with_engine(runtime, [&](Engine& engine) {
     const StepOutcome outcome = engine.controls().outcome();
@@ -153,6 +177,7 @@ canzona_status canzona_load(canzona_runtime* runtime, const char* folder, const 
 canzona_status canzona_state_count(canzona_runtime* runtime, int* count) {
   return with_engine(runtime, [&](Engine& engine) {
     engine.settle("list the state");
+    engine.adopt_parameters();
     required(count, "count") = count_of(runtime->held) + count_of(engine.state());
   });
 }

@@ -29,12 +29,21 @@ class CallbackCommunicator final : public Communicator {
   double timeout_seconds_;
 };
 
-Backend make_backend(const canzona_config& config, const Groups& groups) {
+double timeout_of(const canzona_config& config) {
   if (!(config.timeout_seconds >= 0 && config.timeout_seconds <= 1e9))
     reject("timeout_seconds is {}; it must be from 0 to 1e9", config.timeout_seconds);
+  return config.timeout_seconds > 0 ? config.timeout_seconds : CANZONA_DEFAULT_TIMEOUT_SECONDS;
+}
+
+Scalar wire_type(canzona_dtype dtype, Scalar otherwise, const char* name) {
+  if (dtype == CANZONA_DTYPE_DEFAULT) return otherwise;
+  if (dtype != CANZONA_FP32 && dtype != CANZONA_BF16) reject("{} must be fp32 or bf16", name);
+  return dtype == CANZONA_BF16 ? Scalar::kBf16 : Scalar::kFp32;
+}
+
+Backend make_backend(const canzona_config& config, const Groups& groups) {
   if (config.threads < 0) reject("threads is {}; it must not be negative", config.threads);
-  const double timeout =
-      config.timeout_seconds > 0 ? config.timeout_seconds : CANZONA_DEFAULT_TIMEOUT_SECONDS;
+  const double timeout = timeout_of(config);
   const bool several = groups.size(CANZONA_WORLD) > 1;
   Backend backend;
   if (config.backend == CANZONA_CUDA) {
@@ -46,7 +55,7 @@ Backend make_backend(const canzona_config& config, const Groups& groups) {
                               timeout};
     backend = cuda_module().create(options, groups);
   } else if (config.backend == CANZONA_CPU) {
-    backend.device = make_cpu_device(config.threads);
+    backend.device = make_cpu_device(config.threads, config.sgemm);
   } else {
     reject("there is no back end {}", static_cast<int>(config.backend));
   }
@@ -56,6 +65,7 @@ Backend make_backend(const canzona_config& config, const Groups& groups) {
     backend.communicator =
         std::make_unique<CallbackCommunicator>(take(config.collectives, "collectives"), timeout);
   }
+  backend.device->tracer = {config.trace, config.trace_user};
   return backend;
 }
 
@@ -109,17 +119,27 @@ void assign_groups(const RankLayout& layout, const canzona_config& config, Engin
 }
 
 EngineOptions make_options(const RankLayout& layout, const canzona_config& config) {
-  if (config.wire != CANZONA_DTYPE_DEFAULT && config.wire != CANZONA_FP32 && config.wire != CANZONA_BF16)
-    reject("wire must be fp32 or bf16");
+  const Scalar wire = wire_type(config.wire, Scalar::kFp32, "wire");
+  if (config.gathers_ahead < 0) reject("gathers_ahead is {}; it must not be negative", config.gathers_ahead);
   if (reinterpret_cast<uintptr_t>(config.parameters) % 16 != 0 ||
       reinterpret_cast<uintptr_t>(config.gradients) % 16 != 0) {
     reject("parameters and gradients must be aligned to 16 bytes");
   }
   EngineOptions options{.optimizer = choose_optimizer(*layout.plan, config),
                         .flat = {static_cast<char*>(config.parameters), static_cast<float*>(config.gradients),
-                                 config.wire == CANZONA_BF16 ? Scalar::kBf16 : Scalar::kFp32}};
+                                 wire, wire_type(config.tp_wire, wire, "tp_wire")},
+                        .gathers_ahead = config.gathers_ahead};
   assign_groups(layout, config, options);
   return options;
+}
+
+Log make_log(const canzona_config& config, int rank) {
+  if (config.log_level > CANZONA_LOG_DEBUG)
+    reject("there is no log level {}", static_cast<int>(config.log_level));
+  const auto forward = [log = config.log, user = config.log_user](LogLevel level, const std::string& line) {
+    log(user, static_cast<canzona_log_level>(level), line.c_str());
+  };
+  return {static_cast<LogLevel>(config.log_level), rank, config.log != nullptr ? forward : Log::Sink()};
 }
 
 }  // namespace
@@ -133,11 +153,22 @@ Settings given_settings(const Plan& plan, const canzona_config& config, int grou
   return settings;
 }
 
+DeviceTraits traits_of(const canzona_config& config) {
+  Groups alone;
+  alone.members.fill({0});
+  return make_backend(config, alone).device->traits();
+}
+
 std::unique_ptr<Engine> make_engine(const std::shared_ptr<const RankLayout>& layout,
                                     const canzona_config& config) {
-  return std::make_unique<Engine>(layout, make_backend(config, layout->groups),
-                                  Tracer{config.trace, config.trace_user},
-                                  [&] { return make_options(*layout, config); });
+  const Log log = make_log(config, layout->rank());
+  try {
+    return std::make_unique<Engine>(layout, make_backend(config, layout->groups), log, timeout_of(config),
+                                    [&] { return make_options(*layout, config); });
+  } catch (const std::exception& error) {
+    log(LogLevel::kError, "start-up failed: {}", error.what());
+    throw;
+  }
 }
 
 }  // namespace canzona

@@ -11,4 +11,7 @@ std::unique_ptr<Engine> make_engine(const std::shared_ptr<const RankLayout>& lay
 /// The configured group's settings over the plan's, as far as they were given.
 Settings given_settings(const Plan& plan, const canzona_config& config, int group, bool matrix);
 
+/// Of the device that `config` chooses.
+DeviceTraits traits_of(const canzona_config& config);
+
 }  // namespace canzona

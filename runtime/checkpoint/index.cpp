@@ -2,9 +2,9 @@
 
 #include <nlohmann/json.hpp>
 
-#include "schemas/checksum.h"
-#include "schemas/files.h"
-#include "schemas/json.h"
+#include "schemas/support/checksum.h"
+#include "schemas/support/files.h"
+#include "schemas/support/json.h"
 
 namespace canzona {
 namespace {

@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "schemas/numbers.h"
+#include "schemas/support/numbers.h"
 
 namespace canzona {
 

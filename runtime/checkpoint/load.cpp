@@ -4,9 +4,9 @@
 #include <set>
 
 #include "runtime/checkpoint/checkpoint.h"
-#include "runtime/checkpoint/matching.h"
+#include "runtime/checkpoint/needed_files.h"
 #include "runtime/checkpoint/rank_file.h"
-#include "schemas/files.h"
+#include "schemas/support/files.h"
 
 namespace canzona {
 namespace {
@@ -34,16 +34,17 @@ class Loader {
   const std::string& note() const { return index_.note; }
   std::string identity() const { return fmt::format("{} steps, {}", index_.steps, index_checksum(index_)); }
 
-  /// The ranks share the files between them.
-  void verify_files() const {
-    for (int file = layout_.rank(); file < count_of(index_.files);
-         file += layout_.groups.size(CANZONA_WORLD)) {
-      verify_rank_file(paths_.rank_file(file), index_.files[file]);
-    }
+  /// Checks this rank's share of the files. The result owns all that it uses.
+  std::function<void()> verifier() const {
+    return [paths = paths_, files = index_.files, first = layout_.rank(),
+            ranks = layout_.groups.size(CANZONA_WORLD)] {
+      for (int file = first; file < count_of(files); file += ranks)
+        verify_rank_file(paths.rank_file(file), files[file]);
+    };
   }
 
   void find_pieces() {
-    for (const int file : files_needed()) {
+    for (const int file : needed_files(engine_, saved_, matching_)) {
       for (StoredPiece& piece : read_rank_header(paths_.rank_file(file)))
         stored_[piece.key].emplace_back(file, std::move(piece));
     }
@@ -70,12 +71,12 @@ class Loader {
     for (const LocalMatrix& matrix : layout_.matrices) {
       if (matrix.planned.task.gpu != layout_.rank() || !matching_.restores(matrix.planned.slot->tensor, ""))
         continue;
-      const std::string prefix = layout_.tensor(matrix.planned.slot->tensor).name + "/" +
-                                 (matrix.part.empty() ? "" : matrix.part + "/");
+      const std::string prefix = layout_.tensor(matrix.tensor()).name + "/" + matrix.field("");
       for (auto found = stored_.lower_bound(prefix);
            found != stored_.end() && found->first.starts_with(prefix); ++found) {
         const std::string field = found->first.substr(prefix.size());
-        if (field != "master" && field.find('/') == std::string::npos && !needed.contains(found->first))
+        if (field != "master" && field.find('/') == std::string::npos && !needed.contains(found->first) &&
+            !is_cut_away(matrix, field))
           mismatch(found->first, "values that this run has no use for, in");
       }
     }
@@ -113,34 +114,17 @@ class Loader {
   }
 
  private:
-  [[noreturn]] void mismatch(const std::string& key, std::string_view what) const {
-    reject("{}: it has {} \"{}\"; was it saved with another --split, max_preconditioner_dim or grafting?",
-           paths_.folder.string(), what, printable(key));
+  /// A host whose shard of a shared matrix is empty has none of the state that is cut.
+  bool is_cut_away(const LocalMatrix& matrix, const std::string& field) const {
+    const Settings& settings = engine_.controls().settings(engine_.controls().group_of(matrix.tensor()));
+    const std::vector<StateField> fields =
+        engine_.optimizer().state(matrix.planned.matrix.rows, matrix.planned.matrix.cols, settings);
+    return std::ranges::count(fields, field, &StateField::name) > 0;
   }
 
-  /// The ranks that owned any part of a tensor whose state this rank keeps.
-  std::set<int> files_needed() const {
-    std::vector<bool> wanted(saved_.manifest.tensors.size());
-    for (const StateEntry& entry : engine_.state()) {
-      if (matching_.restores(entry.tensor, entry.field)) wanted[matching_.tensors[entry.tensor].saved] = true;
-    }
-    std::set<int> files;
-    for (const Buffer& buffer : saved_.buffers) {
-      const Grid grid = saved_.grid(buffer);
-      for (const Bucket& bucket : buffer.buckets) {
-        std::vector<Slice> slices;
-        for (const Slot& slot : bucket.slots) {
-          if (!wanted[slot.tensor]) continue;
-          if (slices.empty()) slices = slices_of(saved_, buffer, bucket);
-          const int64_t end = slot.offset + saved_.sharded(buffer, slot.tensor).slot_numel();
-          for (auto slice = std::ranges::upper_bound(slices, slot.offset, {}, &Slice::end);
-               slice != slices.end() && slice->begin < end; ++slice) {
-            for (int shard = 0; shard < grid.shards; ++shard) files.insert(grid.gpu(slice->replica, shard));
-          }
-        }
-      }
-    }
-    return files;
+  [[noreturn]] void mismatch(const std::string& key, std::string_view what) const {
+    reject("{}: it has {} \"{}\"; was it saved with another --split, or other settings that shape the state?",
+           paths_.folder.string(), what, printable(key));
   }
 
   void read_rectangle(int file, const StoredPiece& piece, const Overlap& o, float* band, int64_t width) {
@@ -169,17 +153,20 @@ class Loader {
 std::string load_checkpoint(Engine& engine, const std::string& folder) {
   Session& session = engine.session();
   engine.settle("load");
-  const Session::Phase phase(session, "load");
+  const Phase phase(session.device(), "load");
   std::optional<Loader> loader;
-  session.together("check of the checkpoint's files", [&] { loader.emplace(engine, folder).verify_files(); });
+  session.together("check of the checkpoint's files", [&] { loader.emplace(engine, folder); });
+  session.together_patiently("check of the checkpoint's files", loader->verifier());
   engine.require_equal(loader->identity(), "checkpoints");
   session.together("check of the checkpoint's contents", [&] { loader->find_pieces(); });
+  engine.adopt_parameters();  // for the weights that the checkpoint lacks
   try {
     session.together("reading of the checkpoint", [&] { loader->restore(); });
   } catch (const Error& error) {
     fail(Fault::kDevice, "{}; the state is now partly replaced", error.what());
   }
   engine.publish();
+  session.log(LogLevel::kInfo, "loaded {}, after {} steps", folder, engine.steps);
   return loader->note();
 }
 

@@ -3,12 +3,24 @@
 #include <bit>
 #include <nlohmann/json.hpp>
 
-#include "schemas/checksum.h"
-#include "schemas/files.h"
+#include "schemas/support/checksum.h"
+#include "schemas/support/files.h"
 
 namespace canzona {
 
 static_assert(std::endian::native == std::endian::little, "safetensors is little-endian");
+
+namespace {
+
+/// As the next step would. The master weights themselves stay, since the trainer may put the old values back.
+void take_changed_parameters(Device& device, const Bf16* parameters, std::vector<float>& masters) {
+  std::vector<Bf16> copy(masters.size());
+  device.download(copy.data(), parameters, 2 * std::ssize(copy));
+  Weights{masters.data(), copy.data()}.update(CpuLanes(), std::ssize(copy),
+                                              [](float weight) { return weight; });
+}
+
+}  // namespace
 
 std::string state_key(const RankLayout& layout, const StateEntry& entry) {
   return layout.tensor(entry.tensor).name + "/" + entry.field;
@@ -28,12 +40,12 @@ WrittenFile write_rank_file(Engine& engine, const std::string& path) {
   std::string text = header.dump();
   text.resize(round_up(std::ssize(text), 8), ' ');
 
-  File file(path, File::Mode::kWrite);
+  const auto file = std::make_shared<File>(path, File::Mode::kWrite);
   Checksum checksum;
   const auto put = [&](const void* data, size_t size) {
     const std::string_view bytes(static_cast<const char*>(data), size);
     checksum.add(bytes);
-    file.write(bytes);
+    file->write(bytes);
   };
   const uint64_t length = text.size();
   put(&length, sizeof length);
@@ -44,11 +56,12 @@ WrittenFile write_rank_file(Engine& engine, const std::string& path) {
     for_each_band(entry, [&](int64_t row, int64_t rows) {
       band.resize(rows * entry.cols);
       engine.session().device().download(band.data(), entry.data + row * entry.stride, 4 * std::ssize(band));
+      if (entry.parameters != nullptr)
+        take_changed_parameters(engine.session().device(), entry.parameters + row * entry.stride, band);
       put(band.data(), 4 * band.size());
     });
   }
-  file.sync();
-  return {8 + std::ssize(text) + offset, checksum.value()};
+  return {8 + std::ssize(text) + offset, checksum.value(), file};
 }
 
 void verify_rank_file(const std::string& path, const CheckpointIndex::FileRecord& record) {

@@ -7,6 +7,7 @@
 
 #include "runtime/checkpoint/index.h"
 #include "runtime/engine/engine.h"
+#include "schemas/support/files.h"
 
 namespace canzona {
 
@@ -23,6 +24,7 @@ void for_each_band(const StateEntry& entry, const Visit& visit) {
 struct WrittenFile {
   int64_t bytes = 0;
   uint64_t checksum = 0;
+  std::shared_ptr<File> file;  // still open, and not yet synced
 };
 WrittenFile write_rank_file(Engine& engine, const std::string& path);
 

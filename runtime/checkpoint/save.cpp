@@ -1,7 +1,7 @@
 #include "runtime/checkpoint/checkpoint.h"
 #include "runtime/checkpoint/rank_file.h"
-#include "schemas/checksum.h"
-#include "schemas/files.h"
+#include "schemas/support/checksum.h"
+#include "schemas/support/files.h"
 
 namespace canzona {
 namespace {
@@ -21,12 +21,22 @@ void remove_unused(const fs::path& folder) {
   }
 }
 
+/// A folder's name is on the disk only once its parent has been synced.
+void create_lasting_folder(const fs::path& folder) {
+  std::error_code error;
+  std::vector<fs::path> parents;
+  for (fs::path path = fs::absolute(folder); !fs::exists(path, error) && path.has_relative_path();
+       path = path.parent_path())
+    parents.push_back(path.parent_path());
+  fs::create_directories(folder, error);
+  if (error) fail(Fault::kFile, "{}: cannot create the folder: {}", folder.string(), error.message());
+  for (const fs::path& parent : parents) File(parent, File::Mode::kRead).sync();
+}
+
 /// A new generation, in a folder of its own, so that the last checkpoint is untouched until the index names
 /// this one.
 int64_t open_generation(const fs::path& folder, const Plan& plan) {
-  std::error_code error;
-  fs::create_directories(folder, error);
-  if (error) fail(Fault::kFile, "{}: cannot create the folder: {}", folder.string(), error.message());
+  create_lasting_folder(folder);
   int64_t generation = 1;
   for (const int64_t used : list_generations(folder)) generation = std::max(generation, used + 1);
   remove_unused(folder);
@@ -69,17 +79,19 @@ void write_generation(Engine& engine, const fs::path& folder, const std::string&
   Session& session = engine.session();
   const int rank = engine.layout().rank();
   CheckpointPaths paths{folder};
-  session.together("start of the save", [&] {
-    if (rank == 0) paths.generation = open_generation(folder, *engine.layout().plan);
+  const auto generation = std::make_shared<int64_t>();
+  session.together_patiently("start of the save", [=, plan = engine.layout().plan] {
+    if (rank == 0) *generation = open_generation(folder, *plan);
   });
   paths.generation =
-      static_cast<int64_t>(session.add_up({static_cast<double>(paths.generation)}, "start of the save")[0]);
+      static_cast<int64_t>(session.add_up({static_cast<double>(*generation)}, "start of the save")[0]);
   WrittenFile written;
   session.together("writing of the checkpoint",
                    [&] { written = write_rank_file(engine, paths.rank_file(rank)); });
+  session.together_patiently("writing of the checkpoint", [file = std::move(written.file)] { file->sync(); });
   CheckpointIndex index = gather_index(engine, paths.generation, written);
   index.note = note;
-  session.together("writing of the index", [&] {
+  session.together_patiently("writing of the index", [=] {
     if (rank != 0) return;
     for (int other = 0; other < count_of(index.files); ++other) {
       if (!fs::exists(paths.rank_file(other)))
@@ -87,6 +99,8 @@ void write_generation(Engine& engine, const fs::path& folder, const std::string&
                paths.rank_file(other).string());
     }
     write_index(folder, index);
+    within("the new checkpoint is in place, but may not survive a crash",
+           [&] { File(folder, File::Mode::kRead).sync(); });
   });
 }
 
@@ -94,10 +108,11 @@ void write_generation(Engine& engine, const fs::path& folder, const std::string&
 
 void save_checkpoint(Engine& engine, const std::string& folder, const std::string& note) {
   engine.settle("save");
-  const Session::Phase phase(engine.session(), "save");
+  Session& session = engine.session();
+  const Phase phase(session.device(), "save");
   const auto tidy_up = [&] {
-    engine.session().together("end of the save", [&] {
-      if (engine.layout().rank() == 0) remove_unused(folder);
+    session.together_patiently("end of the save", [folder, rank = engine.layout().rank()] {
+      if (rank == 0) remove_unused(folder);
     });
   };
   try {
@@ -108,6 +123,7 @@ void save_checkpoint(Engine& engine, const std::string& folder, const std::strin
     throw;
   }
   tidy_up();
+  session.log(LogLevel::kInfo, "saved {}, after {} steps", folder, engine.steps);
 }
 
 }  // namespace canzona

@@ -4,55 +4,55 @@
 #include <sys/mman.h>
 
 #include <algorithm>
-#include <condition_variable>
 #include <cstdlib>
 #include <exception>
-#include <mutex>
+#include <semaphore>
 #include <vector>
 
 #include "runtime/cpu/cpu_gemm.h"
 #include "runtime/cpu/cpu_kernels.h"
 #include "runtime/cpu/lapack.h"
 #include "runtime/device/grow.h"
-#include "schemas/error.h"
-#include "schemas/text.h"
+#include "schemas/support/error.h"
+#include "schemas/support/text.h"
 
 namespace canzona {
 namespace {
 
 /// oneDNN, OpenBLAS and our kernels all use the calling thread's OpenMP team, as PyTorch does, so there is
 /// one pool.
+/// OpenBLAS's threads spin until all that it asked for have arrived, so it must not ask for more than are
+/// granted.
 class Team {
  public:
-  explicit Team(int threads) : before_(omp_get_max_threads()) {
-    omp_set_num_threads(threads > 0 ? threads : before_);
+  explicit Team(int threads) : before_(omp_get_max_threads()), dynamic_(omp_get_dynamic()) {
+    omp_set_dynamic(0);
+    omp_set_num_threads(granted(threads));
   }
   Team(const Team&) = delete;
-  ~Team() { omp_set_num_threads(before_); }
+  ~Team() {
+    omp_set_num_threads(before_);
+    omp_set_dynamic(dynamic_);
+  }
+  static int granted(int threads) {
+    if (omp_get_active_level() >= omp_get_max_active_levels()) return 1;
+    return std::min(threads > 0 ? threads : omp_get_max_threads(), omp_get_thread_limit());
+  }
 
  private:
   int before_;
+  int dynamic_;
 };
 
 /// Limits the threads that are in LAPACK at once; see CANZONA_LAPACK_CALLERS.
 class LapackTurn {
  public:
-  LapackTurn() {
-    std::unique_lock lock(mutex);
-    freed.wait(lock, [] { return callers < CANZONA_LAPACK_CALLERS; });
-    ++callers;
-  }
+  LapackTurn() { turns.acquire(); }
   LapackTurn(const LapackTurn&) = delete;
-  ~LapackTurn() {
-    const std::scoped_lock lock(mutex);
-    --callers;
-    freed.notify_one();
-  }
+  ~LapackTurn() { turns.release(); }
 
  private:
-  static inline std::mutex mutex;
-  static inline std::condition_variable freed;
-  static inline int callers = 0;
+  static inline std::counting_semaphore<CANZONA_LAPACK_CALLERS> turns{CANZONA_LAPACK_CALLERS};
 };
 
 /// While this thread runs tasks beside others, its number among them.
@@ -60,11 +60,16 @@ thread_local int task_worker = -1;
 
 class CpuDevice final : public Device {
  public:
-  explicit CpuDevice(int threads)
-      : threads_(threads), workers_(threads > 0 ? threads : omp_get_max_threads()) {}
+  CpuDevice(int threads, canzona_sgemm sgemm) : threads_(threads), workers_(Team::granted(threads)) {
+    for (Worker& each : workers_) each.gemm.use(sgemm);
+  }
+
+  std::string describe() const override {
+    return fmt::format("CPU, {} threads, {}", workers_.size(), workers_[0].gemm.describe());
+  }
 
   DeviceTraits traits() const override {
-    return {.fast_bf16 = CpuGemm::has_bf16(),
+    return {.processor = CpuGemm::has_bf16() ? Processor::kCpuWithBf16 : Processor::kCpu,
             .symmetric_block = 96,
             .batch_elements = std::ssize(workers_) << 21,
             .launch_elements = 1 << 16,  // with their scratch, about what a core's own cache holds
@@ -76,7 +81,7 @@ class CpuDevice final : public Device {
     const int64_t alignment = bytes >= 4 * kHugePage ? kHugePage : 256;
     void* memory = std::aligned_alloc(alignment, round_up(bytes, alignment));
     if (memory == nullptr)
-      fail(Fault::kDevice, "out of memory: cannot allocate {}", format_bytes(static_cast<double>(bytes)));
+      throw OutOfMemory("out of memory: cannot allocate " + format_bytes(static_cast<double>(bytes)));
     if (alignment == kHugePage) madvise(memory, bytes, MADV_HUGEPAGE);  // only advice
     return memory;
   }
@@ -127,27 +132,25 @@ class CpuDevice final : public Device {
   }
   int worker() const override { return std::max(task_worker, 0); }
 
-  void reserve_factorisations(int64_t n, int workers) override {
+  void reserve_factorisations(int64_t n, int64_t /*batch*/, int workers) override {
     for (int i = 0; i < workers; ++i) grow(*this, workers_[i].workspace, workspace_for<float>(n));
   }
-  bool eigendecompose(float* matrix, float* values, int64_t n) override {
-    return syevd(ssyevd_, matrix, values, n);
+  void eigendecompose(float* matrices, float* values, int64_t n, int64_t batch, int* status) override {
+    for (int64_t i = 0; i < batch; ++i) status[i] = syevd(ssyevd_, matrices + i * n * n, values + i * n, n);
   }
-  bool eigendecompose(double* matrix, double* values, int64_t n) override {
-    return syevd(dsyevd_, matrix, values, n);
+  void eigendecompose(double* matrix, double* values, int64_t n, int* status) override {
+    *status = syevd(dsyevd_, matrix, values, n);
   }
 
-  bool orthonormalise(float* matrix, int64_t side) override {
+  void orthonormalise(float* matrix, int64_t side, int* factored, int* expanded) override {
     grow(*this, workspace(), workspace_for<float>(side));
     const LapackTurn turn;
     const Team team(threads());
     const int n = static_cast<int>(side);
     const int length = work_elements(n) - n;
     auto* tau = workspace().get<float>();
-    int info = 0;
-    sgeqrf_(&n, &n, matrix, &n, tau, tau + n, &length, &info);  // our rows are LAPACK's columns
-    if (info == 0) sorgqr_(&n, &n, &n, matrix, &n, tau, tau + n, &length, &info);
-    return info == 0;
+    sgeqrf_(&n, &n, matrix, &n, tau, tau + n, &length, factored);  // our rows are LAPACK's columns
+    sorgqr_(&n, &n, &n, matrix, &n, tau, tau + n, &length, expanded);
   }
 
   int64_t workspace_bytes() const override {
@@ -183,7 +186,7 @@ class CpuDevice final : public Device {
   }
 
   template <class Routine, class T>
-  bool syevd(Routine routine, T* matrix, T* values, int64_t side) {
+  int syevd(Routine routine, T* matrix, T* values, int64_t side) {
     const int length = work_elements(side);
     const int indices = index_elements(side);
     grow(*this, workspace(), workspace_for<T>(side));
@@ -194,7 +197,7 @@ class CpuDevice final : public Device {
     int info = 0;
     routine("V", "L", &n, matrix, &n, values, work, &length, reinterpret_cast<int*>(work + length), &indices,
             &info, 1, 1);
-    return info == 0;
+    return info;
   }
 
   int threads_;
@@ -203,6 +206,8 @@ class CpuDevice final : public Device {
 
 }  // namespace
 
-std::unique_ptr<Device> make_cpu_device(int threads) { return std::make_unique<CpuDevice>(threads); }
+std::unique_ptr<Device> make_cpu_device(int threads, canzona_sgemm sgemm) {
+  return std::make_unique<CpuDevice>(threads, sgemm);
+}
 
 }  // namespace canzona

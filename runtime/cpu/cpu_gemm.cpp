@@ -9,8 +9,9 @@
 #include <vector>
 
 #include "runtime/cpu/cpu_kernels.h"
-#include "schemas/error.h"
-#include "schemas/numbers.h"
+#include "runtime/cpu/lapack.h"
+#include "schemas/support/error.h"
+#include "schemas/support/numbers.h"
 
 namespace canzona {
 namespace {
@@ -55,7 +56,8 @@ bool sgemm(const Gemm& g, float* panels) {
   const auto copied = [](View m, float* panel) {
     const int64_t stride = round_up(m.cols, 32) + 16;
     for (int64_t row = 0; row < m.rows; ++row) std::copy_n(m.floats(row), m.cols, panel + row * stride);
-    std::tie(m.data.address, m.stride) = std::pair(panel, stride);
+    m.data.address = panel;
+    m.stride = stride;
     return m;
   };
   const int64_t depth = g.a.width();
@@ -74,7 +76,19 @@ bool sgemm(const Gemm& g, float* panels) {
   return true;
 }
 
-dnnl::memory::desc describe(const View& m) {
+/// A BLAS is column-major, so ask it for c^T = b^T a^T. Returns false if there is none, or its sizes are too
+/// narrow.
+bool blas_sgemm(canzona_sgemm blas, const Gemm& g) {
+  const std::array sizes{g.c.cols, g.c.rows, g.a.width(), g.b.stride, g.a.stride, g.c.stride};
+  if (blas == nullptr || std::ranges::min(sizes) == 0 || std::ranges::max(sizes) > INT32_MAX) return false;
+  std::array<int, 6> n{};
+  std::ranges::copy(sizes, n.begin());
+  blas(g.b.transposed ? "T" : "N", g.a.transposed ? "T" : "N", &n[0], &n[1], &n[2], &g.alpha, g.b.floats(),
+       &n[3], g.a.floats(), &n[4], &g.beta, g.c.floats(), &n[5], 1, 1);
+  return true;
+}
+
+dnnl::memory::desc layout_of(const View& m) {
   const auto type =
       m.data.type == Scalar::kFp32 ? dnnl::memory::data_type::f32 : dnnl::memory::data_type::bf16;
   return {{m.height(), m.width()},
@@ -93,7 +107,7 @@ class CpuGemm::Primitives {
     const View a = native ? gemm.a : widened(gemm.a, buffers_[0]);
     const View b = native ? gemm.b : widened(gemm.b, buffers_[1]);
     const View product = fp32_like(gemm.c, buffers_[2]);
-    const auto memory = [&](const View& m) { return dnnl::memory(describe(m), engine_, m.data.address); };
+    const auto memory = [&](const View& m) { return dnnl::memory(layout_of(m), engine_, m.data.address); };
     primitive(a, b, product)
         .execute(stream_,
                  {{DNNL_ARG_SRC, memory(a)}, {DNNL_ARG_WEIGHTS, memory(b)}, {DNNL_ARG_DST, memory(product)}});
@@ -131,9 +145,9 @@ class CpuGemm::Primitives {
     auto found = cache_.find(key);
     if (found == cache_.end()) {
 #if DNNL_VERSION_MAJOR >= 3
-      const dnnl::matmul::primitive_desc chosen(engine_, describe(a), describe(b), describe(c));
+      const dnnl::matmul::primitive_desc chosen(engine_, layout_of(a), layout_of(b), layout_of(c));
 #else
-      const dnnl::matmul::primitive_desc chosen({describe(a), describe(b), describe(c)}, engine_);
+      const dnnl::matmul::primitive_desc chosen({layout_of(a), layout_of(b), layout_of(c)}, engine_);
 #endif
       found = cache_.emplace(key, chosen).first;
     }
@@ -159,35 +173,48 @@ bool CpuGemm::has_bf16() {
 #endif
 }
 
-void CpuGemm::run(const Gemm& gemm) {
-  if (gemm.c.data.type == Scalar::kFp32) {
-    // Whole products on each thread are faster than each product on all threads.
-    const int threads = omp_get_max_threads();
-    const int64_t shared = gemm.c.batch / threads * threads;
-    while (count_of(panels_) < threads)
-      panels_.push_back(std::make_unique_for_overwrite<float[]>(kPanelFloats));
-    bool failed = false;
-#pragma omp parallel for reduction(|| : failed) if (threads > 1 && shared > 0)
-    for (int64_t i = 0; i < shared; ++i)
-      failed = !sgemm(one_of(gemm, i), panels_[omp_get_thread_num()].get()) || failed;
-    // oneDNN's threads would meet after each panel of a small product, so those take a strip each.
-    const bool worth_sharing = gemm.c.rows * gemm.c.cols * gemm.a.width() >= kLeastSharedProducts;
-    const int strips = is_small(gemm.c) && worth_sharing ? threads : 1;
-    for (int64_t i = shared; i < gemm.c.batch; ++i) {
-      if (strips == 1) {
-        failed = !sgemm(one_of(gemm, i), panels_[0].get()) || failed;
-        continue;
-      }
-#pragma omp parallel for reduction(|| : failed)
-      for (int strip = 0; strip < strips; ++strip)
-        failed =
-            !sgemm(strip_of(one_of(gemm, i), strip, strips), panels_[omp_get_thread_num()].get()) || failed;
-    }
-    if (failed)
-      fail(Fault::kDevice, "oneDNN failed on a {} x {} x {} product", gemm.c.rows, gemm.c.cols,
-           gemm.a.width());
-    return;
+void CpuGemm::use(canzona_sgemm blas) {
+  blas_ = blas;
+#ifndef __x86_64__
+  if (blas_ == nullptr) blas_ = sgemm_;
+#endif
+}
+
+std::string CpuGemm::describe() const {
+  const dnnl_version_t* version = dnnl_version();
+  return fmt::format("oneDNN {}.{}.{}{}", version->major, version->minor, version->patch,
+                     blas_ != nullptr ? ", fp32 products by a BLAS" : "");
+}
+
+/// Whole products on each thread are faster than each product on all threads. Of those left over, small ones
+/// take a strip on each thread, since oneDNN's threads would meet after each panel.
+void CpuGemm::run_fp32(const Gemm& gemm) {
+  const int threads = omp_get_max_threads();
+  while (count_of(panels_) < threads)
+    panels_.push_back(std::make_unique_for_overwrite<float[]>(kPanelFloats));
+  const auto multiply = [&](const Gemm& g, int thread) {
+    return blas_sgemm(blas_, g) || sgemm(g, panels_[thread].get());
+  };
+  const bool in_strips =
+      is_small(gemm.c) && gemm.c.rows * gemm.c.cols * gemm.a.width() >= kLeastSharedProducts;
+  const int64_t whole = gemm.c.batch / threads * threads;
+  const int64_t pieces = whole + (in_strips ? (gemm.c.batch - whole) * threads : 0);
+  bool failed = false;
+#pragma omp parallel for schedule(static, 1) reduction(|| : failed) if (threads > 1 && pieces > 0)
+  for (int64_t i = 0; i < pieces; ++i) {
+    const Gemm piece = i < whole ? one_of(gemm, i)
+                                 : strip_of(one_of(gemm, whole + (i - whole) / threads),
+                                            static_cast<int>(i % threads), threads);
+    failed = !multiply(piece, omp_get_thread_num()) || failed;
   }
+  for (int64_t i = whole; i < gemm.c.batch && !in_strips; ++i)
+    failed = !multiply(one_of(gemm, i), 0) || failed;
+  if (failed)
+    fail(Fault::kDevice, "oneDNN failed on a {} x {} x {} product", gemm.c.rows, gemm.c.cols, gemm.a.width());
+}
+
+void CpuGemm::run(const Gemm& gemm) {
+  if (gemm.c.data.type == Scalar::kFp32) return run_fp32(gemm);
   try {
     if (!primitives_) primitives_ = std::make_unique<Primitives>();
     for (int64_t i = 0; i < gemm.c.batch; ++i) primitives_->run(one_of(gemm, i));

@@ -7,6 +7,7 @@
 #include <array>
 
 #include "runtime/device/matrix_kernels.h"
+#include "schemas/support/numbers.h"
 
 namespace canzona {
 
@@ -14,7 +15,7 @@ struct TiledMirror {
   static constexpr int64_t kSide = 16;  // a cache line of fp32
   Mirror job;
 
-  int64_t bands() const { return (job.matrix.rows + kSide - 1) / kSide; }
+  int64_t bands() const { return ceil_div(job.matrix.rows, kSide); }
   int64_t blocks() const { return job.matrix.batch * bands(); }
   void operator()(int64_t block, const CpuLanes& /*lanes*/) const {
     using Halves = uint16_t __attribute__((vector_size(16)));
@@ -80,8 +81,13 @@ struct TiledMirror {
       }
     };
     for (int64_t col = 0; col < end; col += 8) {
-      for (int64_t row = std::max(first, col); row < end; row += 8)
-        col < row&& row + 8 <= end ? whole_tile(row, col) : part_of_tile(row, col);
+      for (int64_t row = std::max(first, col); row < end; row += 8) {
+        if (col < row && row + 8 <= end) {
+          whole_tile(row, col);
+        } else {
+          part_of_tile(row, col);
+        }
+      }
     }
   }
 };

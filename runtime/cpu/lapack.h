@@ -1,10 +1,13 @@
 #pragma once
 
-// The LAPACK routines that we call. The trailing arguments are Fortran's hidden string lengths.
+// The BLAS and LAPACK routines that we call. The trailing arguments are Fortran's hidden string lengths.
 
 #include <cstddef>
 
 extern "C" {
+void sgemm_(const char* op_a, const char* op_b, const int* m, const int* n, const int* k, const float* alpha,
+            const float* a, const int* lda, const float* b, const int* ldb, const float* beta, float* c,
+            const int* ldc, std::size_t, std::size_t);
 void ssyevd_(const char* job, const char* triangle, const int* n, float* a, const int* lda, float* values,
              float* work, const int* lwork, int* iwork, const int* liwork, int* info, std::size_t,
              std::size_t);

@@ -8,7 +8,9 @@
 #include <vector>
 
 #include "runtime/device/grow.h"
-#include "schemas/text.h"
+#include "schemas/support/text.h"
+
+#define CANZONA_BATCHED_SOLVER (CUSOLVER_VERSION >= 11701)  // from CUDA 12.6.2
 
 namespace canzona {
 namespace {
@@ -64,15 +66,27 @@ class CudaDevice final : public Device {
 
   ~CudaDevice() override { closing_.emplace(context_->device, std::nothrow); }
 
-  DeviceTraits traits() const override { return {true, 1024, int64_t{1} << 26, int64_t{1} << 26}; }
+  DeviceTraits traits() const override { return {Processor::kGpu, 1024, int64_t{1} << 26, int64_t{1} << 26}; }
+
+  std::string describe() const override {
+    int runtime = 0;
+    int driver = 0;
+    int blas = 0;
+    check_cuda(cudaRuntimeGetVersion(&runtime), "cudaRuntimeGetVersion");
+    check_cuda(cudaDriverGetVersion(&driver), "cudaDriverGetVersion");
+    check_blas(cublasGetVersion(blas_.get(), &blas), "cublasGetVersion");
+    return fmt::format("GPU {}, CUDA runtime {}, driver {}, cuBLAS {}", context_->device, runtime, driver,
+                       blas);
+  }
 
   void* allocate(int64_t bytes) override {
     const OnDevice scope(context_->device);
     void* memory = nullptr;
     const cudaError_t status = cudaMalloc(&memory, bytes);
     if (!succeeded(status)) {
-      fail(Fault::kDevice, "cudaMalloc failed for {} on GPU {}: {}", format_bytes(static_cast<double>(bytes)),
-           context_->device, cudaGetErrorString(status));
+      throw OutOfMemory(fmt::format("cudaMalloc failed for {} on GPU {}: {}",
+                                    format_bytes(static_cast<double>(bytes)), context_->device,
+                                    cudaGetErrorString(status)));
     }
     return memory;
   }
@@ -128,45 +142,45 @@ class CudaDevice final : public Device {
     const OnDevice scope(context_->device);
     const auto operation = [](const View& m) { return m.transposed ? CUBLAS_OP_T : CUBLAS_OP_N; };
     const cudaDataType_t type = data_type(g.c.data.type);
-    check_blas(cublasGemmStridedBatchedEx(blas_.get(), operation(g.b), operation(g.a), as_int(g.c.cols),
-                                          as_int(g.c.rows), as_int(g.a.width()), &g.alpha, g.b.data.address,
-                                          type, as_int(g.b.stride), g.b.batch_stride, g.a.data.address, type,
-                                          as_int(g.a.stride), g.a.batch_stride, &g.beta, g.c.data.address,
-                                          type, as_int(g.c.stride), g.c.batch_stride, as_int(g.c.batch),
-                                          CUBLAS_COMPUTE_32F, CUBLAS_GEMM_DEFAULT),
+    check_blas(cublasGemmStridedBatchedEx(
+                   blas_.get(), operation(g.b), operation(g.a), as_int(g.c.cols), as_int(g.c.rows),
+                   as_int(g.a.width()), &g.alpha, g.b.data.address, type, as_int(g.b.stride),
+                   g.b.batch_stride, g.a.data.address, type, as_int(g.a.stride), g.a.batch_stride, &g.beta,
+                   g.c.data.address, type, as_int(g.c.stride), g.c.batch_stride, as_int(g.c.batch),
+                   g.tf32 ? CUBLAS_COMPUTE_32F_FAST_TF32 : CUBLAS_COMPUTE_32F, CUBLAS_GEMM_DEFAULT),
                "cublasGemmStridedBatchedEx");
   }
 
-  void reserve_factorisations(int64_t n, int /*workers*/) override {
+  void reserve_factorisations(int64_t n, int64_t batch, int /*workers*/) override {
     const OnDevice scope(context_->device);
-    reserve_eigensolver(CUDA_R_32F, nullptr, nullptr, n);
+    for (const int64_t count : {int64_t{1}, batch})
+      reserve_eigensolver(CUDA_R_32F, nullptr, nullptr, n, count);
     reserve_qr(nullptr, as_int(n));
   }
-  bool eigendecompose(float* matrix, float* values, int64_t n) override {
-    return syevd(CUDA_R_32F, matrix, values, n);
+  void eigendecompose(float* matrices, float* values, int64_t n, int64_t batch, int* status) override {
+    const int64_t each = CANZONA_BATCHED_SOLVER ? batch : 1;
+    for (int64_t i = 0; i < batch; i += each)
+      syevd(CUDA_R_32F, matrices + i * n * n, values + i * n, n, each, status + i);
   }
-  bool eigendecompose(double* matrix, double* values, int64_t n) override {
-    return syevd(CUDA_R_64F, matrix, values, n);
+  void eigendecompose(double* matrix, double* values, int64_t n, int* status) override {
+    syevd(CUDA_R_64F, matrix, values, n, 1, status);
   }
 
-  bool orthonormalise(float* matrix, int64_t side) override {
+  void orthonormalise(float* matrix, int64_t side, int* factored, int* expanded) override {
     const OnDevice scope(context_->device);
     const int n = as_int(side);
     const int length = reserve_qr(matrix, n);
     auto* tau = solver_workspace_.get<float>();
     float* work = tau + tau_elements(n);
+    finish();  // the solver may wait for the stream itself, with no deadline
     // Our rows are cuSOLVER's columns.
-    check_solver(cusolverDnSgeqrf(solver(), n, n, matrix, n, tau, work, length, info_.get<int>()),
-                 "cusolverDnSgeqrf", n);
-    if (!solved()) return false;
-    check_solver(cusolverDnSorgqr(solver(), n, n, n, matrix, n, tau, work, length, info_.get<int>()),
+    check_solver(cusolverDnSgeqrf(solver(), n, n, matrix, n, tau, work, length, factored), "cusolverDnSgeqrf",
+                 n);
+    check_solver(cusolverDnSorgqr(solver(), n, n, n, matrix, n, tau, work, length, expanded),
                  "cusolverDnSorgqr", n);
-    return solved();
   }
 
-  int64_t workspace_bytes() const override {
-    return blas_workspace_.bytes() + solver_workspace_.bytes() + info_.bytes();
-  }
+  int64_t workspace_bytes() const override { return blas_workspace_.bytes() + solver_workspace_.bytes(); }
 
   void* stream() const override { return context_->compute; }
   void set_stream(void* stream) override {
@@ -211,41 +225,42 @@ class CudaDevice final : public Device {
       cusolverDnParams_t parameters = nullptr;
       check_solver(cusolverDnCreateParams(&parameters), "cusolverDnCreateParams");
       solver_parameters_.reset(parameters);
-      info_ = Allocation(*this, sizeof(int));
       bind_libraries();
     }
     return solver_.get();
   }
 
-  bool solved() {
-    int info = 0;
-    download(&info, info_.get(), sizeof info);
-    if (info < 0) fail(Fault::kDevice, "cuSOLVER rejected its argument {}", -info);
-    return info == 0;
-  }
-
-  void reserve_eigensolver(cudaDataType_t type, void* matrix, void* values, int64_t n) {
+  void reserve_eigensolver(cudaDataType_t type, void* matrices, void* values, int64_t n, int64_t batch) {
     size_t on_device = 0;
     size_t on_host = 0;
-    auto* const handle = solver();
-    check_solver(cusolverDnXsyevd_bufferSize(handle, solver_parameters_.get(), CUSOLVER_EIG_MODE_VECTOR,
-                                             CUBLAS_FILL_MODE_LOWER, n, type, matrix, n, type, values, type,
-                                             &on_device, &on_host),
-                 "cusolverDnXsyevd_bufferSize", n);
+    const auto ask = [&, handle = solver()](auto routine, const char* name, auto... count) {
+      check_solver(routine(handle, solver_parameters_.get(), CUSOLVER_EIG_MODE_VECTOR, CUBLAS_FILL_MODE_LOWER,
+                           n, type, matrices, n, type, values, type, &on_device, &on_host, count...),
+                   name, n);
+    };
+#if CANZONA_BATCHED_SOLVER
+    if (batch > 1) ask(cusolverDnXsyevBatched_bufferSize, "cusolverDnXsyevBatched_bufferSize", batch);
+#endif
+    if (batch == 1) ask(cusolverDnXsyevd_bufferSize, "cusolverDnXsyevd_bufferSize");
     grow(*this, solver_workspace_, static_cast<int64_t>(on_device));
     host_workspace_.resize(std::max(host_workspace_.size(), on_host));
   }
 
-  bool syevd(cudaDataType_t type, void* matrix, void* values, int64_t n) {
+  void syevd(cudaDataType_t type, void* matrices, void* values, int64_t n, int64_t batch, int* status) {
     const OnDevice scope(context_->device);
-    reserve_eigensolver(type, matrix, values, n);
+    reserve_eigensolver(type, matrices, values, n, batch);
     finish();  // the solver waits for the stream itself, with no deadline
-    check_solver(cusolverDnXsyevd(solver(), solver_parameters_.get(), CUSOLVER_EIG_MODE_VECTOR,
-                                  CUBLAS_FILL_MODE_LOWER, n, type, matrix, n, type, values, type,
-                                  solver_workspace_.get(), solver_workspace_.bytes(), host_workspace_.data(),
-                                  host_workspace_.size(), info_.get<int>()),
-                 "cusolverDnXsyevd", n);
-    return solved();
+    const auto solve = [&](auto routine, const char* name, auto... count) {
+      check_solver(
+          routine(solver(), solver_parameters_.get(), CUSOLVER_EIG_MODE_VECTOR, CUBLAS_FILL_MODE_LOWER, n,
+                  type, matrices, n, type, values, type, solver_workspace_.get(), solver_workspace_.bytes(),
+                  host_workspace_.data(), host_workspace_.size(), status, count...),
+          name, n);
+    };
+#if CANZONA_BATCHED_SOLVER
+    if (batch > 1) solve(cusolverDnXsyevBatched, "cusolverDnXsyevBatched", batch);
+#endif
+    if (batch == 1) solve(cusolverDnXsyevd, "cusolverDnXsyevd");
   }
 
   static int64_t tau_elements(int n) { return round_up(n, 64); }  // keeps the work array after it aligned
@@ -258,6 +273,8 @@ class CudaDevice final : public Device {
                  "cusolverDnSgeqrf_bufferSize", n);
     check_solver(cusolverDnSorgqr_bufferSize(solver(), n, n, n, matrix, n, nullptr, &to_expand),
                  "cusolverDnSorgqr_bufferSize", n);
+    if (std::min(to_factor, to_expand) < 0)
+      fail(Fault::kDevice, "cuSOLVER cannot factorise a {0} x {0} matrix; lower max_preconditioner_dim", n);
     const int length = std::max(to_factor, to_expand);
     grow(*this, solver_workspace_, 4 * (tau_elements(n) + length));
     return length;
@@ -268,7 +285,6 @@ class CudaDevice final : public Device {
   Event switched_;
   Allocation blas_workspace_;
   Allocation solver_workspace_;
-  Allocation info_;
   std::vector<char> host_workspace_;
   Owned<cublasHandle_t, cublasDestroy> blas_;
   Owned<cusolverDnParams_t, cusolverDnDestroyParams> solver_parameters_;

@@ -10,7 +10,7 @@
 #include <thread>
 
 #include "runtime/cuda/gpu_only.h"
-#include "schemas/error.h"
+#include "schemas/support/error.h"
 
 namespace canzona {
 

@@ -3,7 +3,7 @@
 #include <filesystem>
 
 #include "runtime/cuda/cuda_backend.h"
-#include "schemas/error.h"
+#include "schemas/support/error.h"
 
 namespace canzona {
 

@@ -7,9 +7,14 @@ namespace {
 
 bool failed(ncclResult_t result) { return result != ncclSuccess && result != ncclInProgress; }
 
+bool is_even(const Collective& c, int members) {
+  return std::all_of(c.counts, c.counts + members, [&](int64_t n) { return n == c.counts[0]; });
+}
+
 /// NCCL has no variable-size collectives: they are a call for each owner or peer. Sums are never averaged
 /// here, because ncclAvg rounds 1/N to the data type.
-ncclResult_t add_calls(const Collective& c, ncclComm_t comm, int me, int members, cudaStream_t stream) {
+ncclResult_t add_calls(const Collective& c, int launch, ncclComm_t comm, int me, int members,
+                       cudaStream_t stream) {
   const ncclDataType_t type =
       c.dtype == CANZONA_BF16 ? ncclBfloat16 : (c.dtype == CANZONA_FP32 ? ncclFloat32 : ncclFloat64);
   auto* data = static_cast<char*>(c.data);
@@ -17,8 +22,7 @@ ncclResult_t add_calls(const Collective& c, ncclComm_t comm, int me, int members
     return ncclAllReduce(data, data, c.counts[0], type, ncclSum, comm, stream);
 
   // Only the native collectives get NVLS and the other algorithms that are not rings.
-  if (c.kind != CANZONA_ALL_TO_ALL &&
-      std::all_of(c.counts, c.counts + members, [&](int64_t n) { return n == c.counts[0]; })) {
+  if (c.kind != CANZONA_ALL_TO_ALL && is_even(c, members)) {
     char* mine = data + me * c.counts[0] * bytes_of(c.dtype);
     return c.kind == CANZONA_REDUCE_SCATTER
                ? ncclReduceScatter(data, mine, c.counts[0], type, ncclSum, comm, stream)
@@ -32,7 +36,8 @@ ncclResult_t add_calls(const Collective& c, ncclComm_t comm, int me, int members
     if (const int64_t count = c.counts[member]; count > 0) {
       if (c.kind == CANZONA_REDUCE_SCATTER)
         result = ncclReduce(data, data, count, type, ncclSum, member, comm, stream);
-      if (c.kind == CANZONA_ALL_GATHER) result = ncclBroadcast(data, data, count, type, member, comm, stream);
+      if (c.kind == CANZONA_ALL_GATHER && member == launch)
+        result = ncclBroadcast(data, data, count, type, member, comm, stream);
       if (c.kind == CANZONA_ALL_TO_ALL) result = ncclSend(data, count, type, member, comm, stream);
       data += count * bytes_of(c.dtype);
     }
@@ -46,9 +51,14 @@ ncclResult_t add_calls(const Collective& c, ncclComm_t comm, int me, int members
 
 }  // namespace
 
-ncclResult_t issue(const Collective& collective, ncclComm_t comm, int me, int members, cudaStream_t stream) {
+int count_launches(const Collective& collective, int members) {
+  return collective.kind == CANZONA_ALL_GATHER && !is_even(collective, members) ? members : 1;
+}
+
+ncclResult_t issue(const Collective& collective, int launch, ncclComm_t comm, int me, int members,
+                   cudaStream_t stream) {
   if (const ncclResult_t opened = ncclGroupStart(); failed(opened)) return opened;
-  const ncclResult_t added = add_calls(collective, comm, me, members, stream);
+  const ncclResult_t added = add_calls(collective, launch, comm, me, members, stream);
   const ncclResult_t closed = ncclGroupEnd();  // also after a failure
   return failed(added) ? added : closed;
 }

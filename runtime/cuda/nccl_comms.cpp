@@ -1,5 +1,7 @@
 #include "runtime/cuda/nccl_comms.h"
 
+#include <cstdlib>
+#include <future>
 #include <utility>
 
 #include "runtime/cuda/nccl_calls.h"
@@ -17,18 +19,40 @@ void check_nccl(ncclResult_t result, const char* what) {
        detail.empty() ? "" : ": ", detail);
 }
 
+int nccl_version() {
+  int version = 0;
+  check_nccl(ncclGetVersion(&version), "ncclGetVersion");
+  return version;
+}
+
 ncclConfig_t non_blocking() {
   ncclConfig_t config = NCCL_CONFIG_INITIALIZER;
   config.blocking = 0;
   return config;
 }
 
+/// Before 2.27.3, a call in progress lives in its thread's own storage, and another thread's poll or abort
+/// corrupts it. The library that is loaded, such as PyTorch's, need not be the one that we were built with.
+void require_sound_nccl() {
+  if (nccl_version() < NCCL_VERSION(2, 27, 3))
+    reject("NCCL {} is loaded, and Canzona needs 2.27.3 or later", format_nccl_version());
+  const char* const blocking = std::getenv("NCCL_COMM_BLOCKING");
+  if (blocking != nullptr && std::string_view(blocking) == "1")
+    reject("NCCL_COMM_BLOCKING=1 would take the deadline from every collective; unset it");
+}
+
 }  // namespace
+
+std::string format_nccl_version() {
+  const int version = nccl_version();
+  return fmt::format("{}.{}.{}", version / 10000, version / 100 % 100, version % 100);
+}
 
 NcclComms::NcclComms(CudaContext& context, const CudaOptions& options, const Groups& groups)
     : context_(context), groups_(groups) {
   if (options.nccl_comm == nullptr && options.nccl_id == nullptr)
     reject("several ranks on CUDA need nccl_comm, nccl_id or collectives");
+  require_sound_nccl();
   try {
     if (options.nccl_comm != nullptr) {
       adopt(static_cast<ncclComm_t>(options.nccl_comm));
@@ -74,16 +98,45 @@ void NcclComms::adopt(ncclComm_t trainers) {
   }
   if (device != context_.device)
     reject("nccl_comm is on GPU {}, but cuda_device is {}", device, context_.device);
+  // On a blocking parent the call itself waits for the other ranks. Only the trainer can stop a split, and
+  // NCCL writes its result even then. So that memory must stay unless the split is known to be over.
+  ncclComm_t* const child = child_.release();
+  const ncclResult_t result = within_deadline("ncclCommSplit", [trainers, child, rank] {
+    ncclConfig_t config = non_blocking();
+    return ncclCommSplit(trainers, 0, rank, child, &config);
+  });
+  child_.reset(child);
+  check_nccl(result, "ncclCommSplit");
   try {
-    split(trainers, CANZONA_WORLD);
+    settle(trainers, "ncclCommSplit");
   } catch (const Error&) {
-    // Only the trainer can stop this split, and NCCL writes its result even then. So that memory must stay.
     ncclResult_t state = ncclInProgress;
     if (ncclCommGetAsyncError(trainers, &state) != ncclSuccess || state == ncclInProgress) {
       [[maybe_unused]] const ncclComm_t* leaked = child_.release();
     }
     throw;
   }
+  comms_[CANZONA_WORLD] = std::exchange(*child_, nullptr);
+  settle(comms_[CANZONA_WORLD], "ncclCommSplit");
+}
+
+/// NCCL cannot interrupt some calls, so they run on a thread that is left behind when the time is up.
+ncclResult_t NcclComms::within_deadline(const char* what, std::function<ncclResult_t()> call) const {
+  std::packaged_task<ncclResult_t()> task([gpu = context_.device, call = std::move(call)] {
+    succeeded(cudaSetDevice(gpu));  // NCCL does this too; without it, it would switch back to GPU 0
+    return call();
+  });
+  std::future<ncclResult_t> result = task.get_future();
+  std::thread thread(std::move(task));
+  if (result.wait_for(std::chrono::duration<double>(context_.timeout_seconds)) ==
+      std::future_status::timeout) {
+    thread.detach();
+    fail(Fault::kCommunication,
+         "{} did not return within {} s: another rank has stopped, or has not reached it", what,
+         context_.timeout_seconds);
+  }
+  thread.join();
+  return result.get();
 }
 
 void NcclComms::connect_groups() {
@@ -111,19 +164,24 @@ void NcclComms::split(ncclComm_t parent, canzona_group group) {
 
 void NcclComms::launch(const Collective& collective, cudaStream_t stream) {
   const canzona_group group = collective.group;
-  {
-    const auto lock = lock_if_alive();
-    latest_ = group;
-    check_nccl(issue(collective, comms_[group], groups_.index[group], groups_.size(group), stream),
-               collective.label);
+  const int launches = count_launches(collective, groups_.size(group));
+  for (int launch = 0; launch < launches; ++launch) {
+    if (launches > 1 && collective.counts[launch] == 0) continue;
+    {
+      const auto lock = lock_if_alive();
+      latest_ = group;
+      check_nccl(issue(collective, launch, comms_[group], groups_.index[group], groups_.size(group), stream),
+                 collective.label);
+    }
+    settle(comms_[group], collective.label);
   }
-  settle(comms_[group], collective.label);
 }
 
 void NcclComms::check(canzona_group group, const char* what) { state_of(comms_[group], what); }
 
 /// An abort reports its failure first, so whoever gets past this holds communicators that still exist.
 std::unique_lock<std::mutex> NcclComms::lock_if_alive() {
+  context_.raise_if_failed();  // an abort can hold the lock for long
   std::unique_lock lock(mutex_);
   context_.raise_if_failed();
   return lock;
@@ -158,7 +216,9 @@ void NcclComms::close() {
     latest_ = static_cast<canzona_group>(group);
     check_nccl(ncclCommFinalize(comms_[group]), "ncclCommFinalize");
     settle(comms_[group], "ncclCommFinalize");
-    check_nccl(ncclCommDestroy(std::exchange(comms_[group], nullptr)), "ncclCommDestroy");
+    // This joins a thread of NCCL's that waits for the peers.
+    const auto destroy = [comm = std::exchange(comms_[group], nullptr)] { return ncclCommDestroy(comm); };
+    check_nccl(within_deadline("ncclCommDestroy", destroy), "ncclCommDestroy");
   }
 }
 

@@ -30,6 +30,7 @@ class NcclComms {
   void adopt(ncclComm_t trainers);
   void split(ncclComm_t parent, canzona_group group);
   void close();
+  ncclResult_t within_deadline(const char* what, std::function<ncclResult_t()> call) const;
   std::unique_lock<std::mutex> lock_if_alive();
   ncclResult_t state_of(const ncclComm_t& comm, const char* what);
   void settle(const ncclComm_t& comm, const char* what);
@@ -44,6 +45,7 @@ class NcclComms {
   std::unique_ptr<ncclComm_t> child_ = std::make_unique<ncclComm_t>();  // written by NCCL's thread in a split
 };
 
+std::string format_nccl_version();
 void make_nccl_id(void* id);
 
 }  // namespace canzona

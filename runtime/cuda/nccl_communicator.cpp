@@ -65,6 +65,9 @@ class NcclCommunicator final : public Communicator {
     or_abort("connecting the groups", [&] { comms_.connect_groups(); });
   }
 
+  bool connects_at_first_use() const override { return true; }
+  std::string describe() const override { return "NCCL " + format_nccl_version(); }
+
   void start(const Collective& collective) override {
     const NvtxRange range(collective.label);
     or_abort(collective.label, [&] {
@@ -176,7 +179,7 @@ class NcclCommunicator final : public Communicator {
   Groups groups_;
   Owned<cudaStream_t, cudaStreamDestroy> stream_;
   Event inputs_ready_;
-  std::unordered_map<const Collective*, Event> done_;  // filled in the first step
+  std::unordered_map<const Collective*, Event> done_;  // filled at start-up
   NcclComms comms_;
 
   // Guards all below. Any call that adds to a stream blocks while CUDA's queue is full, as it soon is behind

@@ -1,5 +1,5 @@
 #include "runtime/cuda/cuda_backend.h"
-#include "schemas/error.h"
+#include "schemas/support/error.h"
 
 namespace canzona {
 

@@ -16,6 +16,11 @@ inline int64_t bytes_of(canzona_dtype dtype) {
   return dtype == CANZONA_BF16 ? 2 : (dtype == CANZONA_FP32 ? 4 : 8);
 }
 
+/// The type in which a collective moves such elements. fp16, which none has, is only ever copied, as bf16.
+inline canzona_dtype transport_dtype(Scalar type) {
+  return type == Scalar::kFp32 ? CANZONA_FP32 : CANZONA_BF16;
+}
+
 /// The global ranks of each of this rank's groups.
 struct Groups {
   int rank = 0;
@@ -34,6 +39,9 @@ class Communicator {
   /// Only CANZONA_WORLD may be used before this. It is called once the ranks know that they have the same
   /// plan.
   virtual void connect_groups() {}
+  /// Whether it makes connections, and allocates for them, when it first runs a collective.
+  virtual bool connects_at_first_use() const { return false; }
+  virtual std::string describe() const { return "the trainer's collectives"; }
   /// Begins after all the work given to the device so far.
   virtual void start(const Collective& collective) = 0;
   /// Work given to the device from now on begins after the collective.

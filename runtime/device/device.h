@@ -1,9 +1,14 @@
 #pragma once
 
+#include <canzona/canzona.h>
+
 #include <functional>
 #include <memory>
+#include <string>
 
 #include "runtime/device/kernel.h"
+#include "schemas/iteration.h"
+#include "schemas/support/error.h"
 
 namespace canzona {
 
@@ -13,10 +18,22 @@ struct Gemm {
   View a, b, c;
   float alpha = 1;
   float beta = 0;
+  bool tf32 = false;  // a GPU may round fp32 operands to 10 bits of mantissa
+};
+
+struct Tracer {
+  canzona_trace callback = nullptr;
+  void* user = nullptr;
+};
+
+/// An allocation failed. A caller that has another way to go on may catch it.
+class OutOfMemory : public Error {
+ public:
+  explicit OutOfMemory(const std::string& message) : Error(Fault::kDevice, message) {}
 };
 
 struct DeviceTraits {
-  bool fast_bf16 = false;
+  Processor processor = Processor::kCpu;
   int64_t symmetric_block = 0;  // a symmetric product is halved until its sides are this short
   int64_t batch_elements = 0;   // equal matrices are batched up to this many elements
   int64_t launch_elements = 0;  // and share their launches up to this many
@@ -29,6 +46,8 @@ class Device {
  public:
   virtual ~Device() = default;
   virtual DeviceTraits traits() const = 0;
+  /// Its name and its libraries' versions, for the log.
+  virtual std::string describe() const = 0;
 
   /// Aligned to 256 bytes, with unknown contents.
   virtual void* allocate(int64_t bytes) = 0;
@@ -50,15 +69,16 @@ class Device {
   /// That of the calling thread. Worker 0 is the thread that drives the device.
   virtual int worker() const { return 0; }
 
-  /// Sets aside what the two factorisations need for n x n in fp32, for each of the first `workers`.
-  virtual void reserve_factorisations(int64_t n, int workers) = 0;
-  /// Replaces a symmetric n x n matrix by its eigenvectors, as rows, for ascending eigenvalues. Blocks, and
-  /// returns whether the solver converged.
-  virtual bool eigendecompose(float* matrix, float* values, int64_t n) = 0;
-  virtual bool eigendecompose(double* matrix, double* values, int64_t n) = 0;
+  // The solvers may block. Each leaves a status in device memory, which is 0 if it converged.
+  /// Sets aside what they need for `batch` of n x n in fp32, for each of the first `workers`.
+  virtual void reserve_factorisations(int64_t n, int64_t batch, int workers) = 0;
+  /// Replaces each symmetric n x n matrix of a dense batch by its eigenvectors, as rows, for ascending
+  /// eigenvalues. There is a status for each.
+  virtual void eigendecompose(float* matrices, float* values, int64_t n, int64_t batch, int* status) = 0;
+  virtual void eigendecompose(double* matrix, double* values, int64_t n, int* status) = 0;
   /// Replaces the rows of an n x n matrix by orthonormal ones, the first k of which span the first k before
-  /// (QR).
-  virtual bool orthonormalise(float* matrix, int64_t n) = 0;
+  /// (QR). Its two halves have a status each.
+  virtual void orthonormalise(float* matrix, int64_t n, int* factored, int* expanded) = 0;
   /// What the device holds for its own use.
   virtual int64_t workspace_bytes() const = 0;
 
@@ -68,6 +88,25 @@ class Device {
   /// Named ranges for an outside profiler.
   virtual void push_range(const char* /*name*/) {}
   virtual void pop_range() {}
+
+  Tracer tracer;
+};
+
+/// Times a scope for the device's tracer, and names it for a profiler.
+class Phase {
+ public:
+  Phase(Device& device, const char* name, const char* detail = "");
+  Phase(const Phase&) = delete;
+  ~Phase();
+
+ private:
+  /// Of tasks that run side by side, only the calling thread's are traced.
+  bool traces() const { return device_.tracer.callback != nullptr && device_.worker() == 0; }
+
+  Device& device_;
+  const char* name_;
+  const char* detail_;
+  int64_t begin_ = 0;
 };
 
 /// Owns one allocation. The device must outlive it.

@@ -2,15 +2,20 @@
 
 #include <variant>
 
+#include "runtime/device/factor_kernels.h"
+#include "runtime/device/hyperball_kernels.h"
 #include "runtime/device/matrix_kernels.h"
+#include "runtime/device/muon_kernels.h"
 #include "runtime/device/step_kernels.h"
 
 namespace canzona {
 
 /// Every kernel. Both back ends compile all of them from this list.
 using Kernel =
-    std::variant<SumSquares, SumRuns, WriteWords, ExpandBits, Decide, CopyTiles, ApplyDirections, AdamW,
-                 SyncWeights, Combine, Mirror, ViewSquares, MuonMomentum, MoveBatch, Moments, MatchNorm,
+    std::variant<SumSquares, SumRuns, SumSlices, WriteWords, ExpandBits, Decide, CopyTiles, ApplyDirections,
+                 AdamW, SyncWeights, ScaleRows, BallTileSums, BallSums, BallControls, Combine, AddToDiagonal,
+                 Mirror, MoveTriangle, ViewSquares, FindGradient, MuonMomentum, MoveBatch, RowSquares,
+                 ColumnSquares, WeighLines, ScaleLines, FlagNotFinite, ByStatus, Moments, MatchNorm,
                  WeighEigenvectors, RowDots, RankKeys, Permute, ChangePrecision>;
 
 template <class K>

@@ -47,18 +47,26 @@ CANZONA_HD const T* input(T* address) {
   return address;
 }
 
+/// Four elements, moved by one instruction. They have names, since a compiler may keep an array in memory.
+template <class T>
+struct alignas(4 * sizeof(T)) Quad {
+  T a, b, c, d;
+};
+
+template <class T>
+CANZONA_HD bool is_aligned(T* address) {
+  return reinterpret_cast<std::uintptr_t>(address) % (4 * sizeof(T)) == 0;
+}
+
 namespace lanes_detail {
 
-/// Four elements, moved by one instruction.
 template <class T>
-struct Quad {
-  struct alignas(4 * sizeof(T)) Values {
-    std::remove_const_t<T> at[4];
-  };
+struct Loaded {
+  using Values = Quad<std::remove_const_t<T>>;
   T* address;
   Values values;
 
-  CANZONA_HD explicit Quad(T* first) : address(first), values(*reinterpret_cast<const Values*>(first)) {}
+  CANZONA_HD explicit Loaded(T* first) : address(first), values(*reinterpret_cast<const Values*>(first)) {}
   CANZONA_HD void put_back() const {
     if constexpr (!std::is_const_v<T>) *reinterpret_cast<Values*>(address) = values;
   }
@@ -75,9 +83,11 @@ CANZONA_HD double call(const Body& body, T&... elements) {
 }
 
 template <class Body, class... T>
-CANZONA_HD double call_four(const Body& body, Quad<T>... quads) {
-  double sum = 0;
-  for (int i = 0; i < 4; ++i) sum += call(body, quads.values.at[i]...);
+CANZONA_HD double call_four(const Body& body, Loaded<T>... quads) {
+  double sum = call(body, quads.values.a...);
+  sum += call(body, quads.values.b...);
+  sum += call(body, quads.values.c...);
+  sum += call(body, quads.values.d...);
   (quads.put_back(), ...);
   return sum;
 }
@@ -89,11 +99,11 @@ CANZONA_HD double call_four(const Body& body, Quad<T>... quads) {
 template <class Lanes, class Body, class... T>
 CANZONA_HD double each(const Lanes& lanes, int64_t n, const Body& body, T*... arrays) {
   (lanes.touch(arrays, n), ...);
-  const bool aligned = ((reinterpret_cast<std::uintptr_t>(arrays) % (4 * sizeof(T)) == 0) && ...);
+  const bool aligned = (is_aligned(arrays) && ...);
   const int64_t in_quads = aligned ? n / 4 * 4 : 0;
   double sum = 0;
   for (int64_t i = 4 * lanes.index; i < in_quads; i += 4 * lanes.count) {
-    sum += lanes_detail::call_four(body, lanes_detail::Quad<T>(arrays + i)...);
+    sum += lanes_detail::call_four(body, lanes_detail::Loaded<T>(arrays + i)...);
   }
   for (int64_t i = in_quads + lanes.index; i < n; i += lanes.count)
     sum += lanes_detail::call(body, arrays[i]...);

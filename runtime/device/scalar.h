@@ -82,4 +82,18 @@ struct Pointer {
   }
 };
 
+/// The same for two, of which one is fp32 or both have one type.
+template <class Body>
+CANZONA_HD void visit_both(Pointer first, Pointer second, const Body& body) {
+  first.visit([&](auto* one) {
+    if constexpr (sizeof *one == sizeof(float)) {
+      second.visit([&](auto* other) { body(one, other); });
+    } else if (second.type == Scalar::kFp32) {
+      body(one, static_cast<float*>(second.address));
+    } else {
+      body(one, static_cast<decltype(one)>(second.address));
+    }
+  });
+}
+
 }  // namespace canzona

@@ -14,12 +14,14 @@ namespace canzona {
 struct GroupControl {
   double lr, weight_decay, beta1, beta2, eps;
   int64_t idle_steps;  // first steps of a tensor in which its weights do not move
+  int64_t cautious;
 };
 
 struct TensorControl {
   int64_t step;  // updates so far, this one included
   int group;
   int active;            // whether this step updates the tensor
+  int cautious;          // whether only the elements with D W >= 0 decay
   float gradient_scale;  // from the sum over replicas to the clipped mean
   float lr, decay;       // W = decay W - lr D
   float beta1, beta2, one_minus_beta1, one_minus_beta2, eps, first_correction,
@@ -120,6 +122,25 @@ struct SumRuns {
   }
 };
 
+/// Adds up the members' slices of an all-gather, in their order, into `mine`, which is one of them.
+struct SumSlices {
+  const double* slices;
+  int members;
+  int64_t count;
+  double* mine;
+
+  int64_t blocks() const { return members > 1 ? (count + kGpuLanes - 1) / kGpuLanes : 0; }
+  template <class Lanes>
+  CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
+    for (int64_t i = block * kGpuLanes + lanes.index; i < count && i < (block + 1) * kGpuLanes;
+         i += lanes.count) {
+      double sum = 0;
+      for (int member = 0; member < members; ++member) sum += read(lanes, slices + member * count + i);
+      write(lanes, mine + i, sum);
+    }
+  }
+};
+
 /// Carries host data in the launch's own arguments, which needs no pinned buffer and no wait.
 struct WriteWords {
   static constexpr int kWords = 256;
@@ -178,6 +199,7 @@ struct Decide {
       const GroupControl group = read(lanes, groups + c.group);
       c.active = finite && read(lanes, agreed + 1 + t) > 0 ? 1 : 0;
       c.step += c.active;
+      c.cautious = static_cast<int>(group.cautious);
       const double lr = c.step > group.idle_steps ? group.lr : 0;
       const auto step = static_cast<double>(c.step > 0 ? c.step : 1);
       c.gradient_scale = static_cast<float>(to_mean * clip);
@@ -207,14 +229,12 @@ struct CopyTiles {
     const bool keep = controls == nullptr || read(lanes, &controls[tile.tensor].active) != 0;
     const float scale = controls == nullptr ? 1 : read(lanes, &controls[tile.tensor].gradient_scale);
     if (keep && scale == 1 && tile.from.address == tile.to.address) return;
-    tile.from.visit([&](auto* from) {
-      tile.to.visit([&](auto* to) {
-        for (int row = 0; row < tile.rows; ++row) {
-          each(
-              lanes, tile.cols, [=](auto in, auto& out) { store(out, keep ? widen(in) * scale : 0.0F); },
-              input(from + row * tile.from_stride), to + row * tile.to_stride);
-        }
-      });
+    visit_both(tile.from, tile.to, [&](auto* from, auto* to) {
+      for (int row = 0; row < tile.rows; ++row) {
+        each(
+            lanes, tile.cols, [=](auto in, auto& out) { store(out, keep ? widen(in) * scale : 0.0F); },
+            input(from + row * tile.from_stride), to + row * tile.to_stride);
+      }
     });
   }
 };
@@ -229,12 +249,16 @@ struct ApplyDirections {
     const ApplyTile tile = read(lanes, tiles.first + block);
     const TensorControl c = read(lanes, controls + tile.tensor);
     if (c.active == 0) return;
+    const float opposed_decay = c.cautious != 0 ? 1 : c.decay;
     tile.from.visit([&](auto* from) {
       for (int row = 0; row < tile.rows; ++row) {
         (tile.to + row * tile.to_stride)
             .update(
                 lanes, tile.cols,
-                [=](float weight, auto direction) { return c.decay * weight - c.lr * widen(direction); },
+                [=](float weight, auto direction) {
+                  const float d = widen(direction);
+                  return (d * weight < 0 ? opposed_decay : c.decay) * weight - c.lr * d;
+                },
                 input(from + row * tile.from_stride));
       }
     });
@@ -279,6 +303,20 @@ struct SyncWeights {
     } else {
       tile.weights.update(lanes, tile.count, [](float weight) { return weight; });
     }
+  }
+};
+
+struct ScaleRows {
+  Weights weights;
+  int64_t rows, cols, stride;
+  const float* factors;
+
+  int64_t blocks() const { return rows; }
+  template <class Lanes>
+  CANZONA_HD void operator()(int64_t row, const Lanes& lanes) const {
+    const float factor = read(lanes, factors + row);
+    if (factor != 1)
+      (weights + row * stride).update(lanes, cols, [=](float weight) { return factor * weight; });
   }
 };
 

@@ -6,14 +6,28 @@
 
 namespace canzona {
 
-BucketTraffic::BucketTraffic(Session& session, const RankLayout& layout, const FlatBuffers& flat)
-    : session_(session), layout_(layout), flat_(flat), marked_(layout.tensors.size()) {
+BucketTraffic::BucketTraffic(Session& session, const RankLayout& layout, const FlatBuffers& flat,
+                             int gathers_ahead)
+    : session_(session),
+      layout_(layout),
+      flat_(flat),
+      marked_(layout.tensors.size()),
+      gathers_ahead_(gathers_ahead) {
   for (int index = 0; index < count_of(layout.buckets); ++index) lanes_.push_back(make_lane(index));
+}
+
+/// Peers may be waiting for gathers that this rank has not started.
+BucketTraffic::~BucketTraffic() {
+  try {
+    if (!session_.has_failed()) start_gathers_down_to(0);
+  } catch (const std::exception&) {
+    return;  // the session has noted it, and cancels the rest
+  }
 }
 
 BucketTraffic::Lane BucketTraffic::make_lane(int index) {
   const LocalBucket& bucket = layout_.buckets[index];
-  const canzona_dtype dtype = bucket.dtype == DType::kFp32 ? CANZONA_FP32 : CANZONA_BF16;
+  const canzona_dtype dtype = public_dtype(bucket.dtype);
   const Pointer gradients{flat_.gradient(bucket)};
   const Span slice = bucket.slice;
   Lane lane;
@@ -28,10 +42,12 @@ BucketTraffic::Lane BucketTraffic::make_lane(int index) {
     lane.to_wire = copy(gradients, wire, {0, bucket.bucket->numel});
     lane.from_wire = copy(wire, gradients, slice);
   }
-  lane.reduce = &session_.prepare(CANZONA_REDUCE_SCATTER, bucket.group, flat_.wire_dtype(), wire.address,
-                                  bucket.slice_numel, fmt::format("reduce-scatter of bucket {}", index));
+  lane.reduce =
+      &session_.prepare(CANZONA_REDUCE_SCATTER, bucket.group, transport_dtype(flat_.wire), wire.address,
+                        bucket.slice_numel, fmt::format("reduce-scatter of bucket {}", index));
   lane.gather = &session_.prepare(CANZONA_ALL_GATHER, bucket.group, dtype, flat_.parameter(bucket),
                                   bucket.slice_numel, fmt::format("all-gather of bucket {}", index));
+  lane.gather->rehearsal = gradients.address;
   if (bucket.buffer->tied && slice.size() > 0) {
     // Every stage cuts its copy alike, so each owner deals with its counterparts alone.
     std::vector<int64_t> counts;
@@ -44,6 +60,7 @@ BucketTraffic::Lane BucketTraffic::make_lane(int index) {
     lane.gather_tied =
         &session_.prepare(CANZONA_ALL_GATHER, CANZONA_TIED, dtype, flat_.parameter(bucket, slice.begin),
                           counts, fmt::format("tied broadcast of bucket {}", index));
+    lane.gather_tied->rehearsal = flat_.gradient(bucket, slice.begin);
   }
   return lane;
 }
@@ -101,14 +118,28 @@ void BucketTraffic::zero_foreign_slices() {
   }
 }
 
-void BucketTraffic::start_gathers() {
-  for (auto lane = lanes_.rbegin(); lane != lanes_.rend(); ++lane) {  // in forward order
-    if (lane->gather_tied != nullptr) {
-      session_.start(*lane->gather_tied);
-      session_.await(*lane->gather_tied);
-    }
-    session_.start(*lane->gather);
+void BucketTraffic::start_gathers(const std::function<bool(int)>& wanted) {
+  for (int bucket = count_of(lanes_) - 1; bucket >= 0; --bucket) {
+    Lane& lane = lanes_[bucket];
+    lane.gather_is_due = !wanted || wanted(bucket);
+    if (lane.gather_tied == nullptr || !lane.gather_is_due) continue;
+    session_.start(*lane.gather_tied);
+    session_.await(*lane.gather_tied);
   }
+  gathered_from_ = count_of(lanes_);
+  start_gathers_down_to(gathers_ahead_ > 0 ? count_of(lanes_) - gathers_ahead_ : 0);
+}
+
+/// In forward order.
+void BucketTraffic::start_gathers_down_to(int bucket) {
+  while (gathered_from_ > std::max(bucket, 0)) {
+    if (Lane& lane = lanes_[--gathered_from_]; lane.gather_is_due) session_.start(*lane.gather);
+  }
+}
+
+void BucketTraffic::await_gather(int bucket) {
+  start_gathers_down_to(bucket - gathers_ahead_);
+  session_.await(*lanes_[bucket].gather);
 }
 
 void BucketTraffic::await_gathers() {

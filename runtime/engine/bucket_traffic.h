@@ -5,11 +5,12 @@
 
 namespace canzona {
 
-/// The rank's two flat buffers, and the type in which gradients and updates travel.
+/// The rank's two flat buffers, and the types in which gradients travel over DP, and matrices over TP.
 struct FlatBuffers {
   char* parameters = nullptr;
   float* gradients = nullptr;
   Scalar wire = Scalar::kFp32;
+  Scalar tp_wire = Scalar::kFp32;
 
   float* gradient(const LocalBucket& bucket, int64_t at = 0) const {
     return gradients + bucket.gradient_offset + at;
@@ -17,13 +18,14 @@ struct FlatBuffers {
   char* parameter(const LocalBucket& bucket, int64_t at = 0) const {
     return parameters + bucket.parameter_offset + at * bytes_of(bucket.dtype);
   }
-  canzona_dtype wire_dtype() const { return wire == Scalar::kFp32 ? CANZONA_FP32 : CANZONA_BF16; }
 };
 
 /// Moves gradients to their owners and parameters back, bucket by bucket, in the same order on all ranks.
 class BucketTraffic {
  public:
-  BucketTraffic(Session& session, const RankLayout& layout, const FlatBuffers& flat);
+  BucketTraffic(Session& session, const RankLayout& layout, const FlatBuffers& flat, int gathers_ahead);
+  BucketTraffic(const BucketTraffic&) = delete;
+  ~BucketTraffic();
 
   /// Starts every reduction that this completes, once any gradient is `ready` and not just absent.
   void mark(int tensor, bool ready);
@@ -37,8 +39,9 @@ class BucketTraffic {
   /// Keeps only the sums that this rank holds, so that a second reduction counts everything once.
   void zero_foreign_slices();
 
-  void start_gathers();
-  void await_gather(int bucket) { session_.await(*lanes_[bucket].gather); }
+  /// Of all buckets, or of those that are `wanted`.
+  void start_gathers(const std::function<bool(int)>& wanted = {});
+  void await_gather(int bucket);
   void await_gathers();
 
  private:
@@ -50,9 +53,11 @@ class BucketTraffic {
     Tiles<CopyTile> to_wire;
     Tiles<CopyTile> from_wire;
     int marked = 0;
+    bool gather_is_due = false;
   };
   Lane make_lane(int index);
   void start_next();
+  void start_gathers_down_to(int bucket);
 
   Session& session_;
   const RankLayout& layout_;
@@ -62,6 +67,8 @@ class BucketTraffic {
   int marks_ = 0;
   bool any_ready_ = false;
   int started_ = 0;
+  int gathers_ahead_;
+  int gathered_from_ = 0;  // no gather of this bucket or a higher one is due
 };
 
 }  // namespace canzona

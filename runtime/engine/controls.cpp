@@ -44,6 +44,11 @@ void Controls::set(int group, std::string_view name, double value) {
   current = next;
 }
 
+bool Controls::decays_by(int group, std::string_view mode) const {
+  return settings(group).contains("weight_decay_mode") &&
+         word_of(settings(group), "weight_decay_mode") == mode;
+}
+
 void Controls::write_words(void* to, const void* from, size_t bytes) {
   const int count = static_cast<int>(bytes / sizeof(uint64_t));
   for (int at = 0; at < count; at += WriteWords::kWords) {
@@ -60,9 +65,13 @@ void Controls::decide(const StepOptions& options, double overflow_norm) {
     const auto value = [&](std::string_view name) {
       return settings.contains(name) ? number_of(settings, name) : 0;
     };
-    host_groups_[g] = {value("lr"),    value("weight_decay"),
-                       value("beta1"), groups_[g].optimizer == "adamw" ? value("beta2") : 0,
-                       value("eps"),   groups_[g].idle_steps};
+    host_groups_[g] = {value("lr"),
+                       value("weight_decay"),
+                       value("beta1"),
+                       groups_[g].optimizer == "adamw" ? value("beta2") : 0,
+                       value("eps"),
+                       groups_[g].idle_steps,
+                       decays_by(static_cast<int>(g), "cautious") ? 1 : 0};
   }
   Device& device = session_.device();
   const int count = count_of(host_tensors_);
@@ -79,18 +88,11 @@ void Controls::decide(const StepOptions& options, double overflow_norm) {
   device.launch(Decide{agreed_, holders, device_groups_, tensors_, outcome_, count, to_mean, options.max_norm,
                        overflow_norm});
   forget_absences();
-  host_is_current_ = false;
 }
 
 void Controls::download() {
   session_.device().download(host_tensors_.data(), tensors_,
                              std::ssize(host_tensors_) * int64_t{sizeof(TensorControl)});
-  host_is_current_ = true;
-}
-
-const TensorControl& Controls::on_host(int tensor) {
-  if (!host_is_current_) download();
-  return host_tensors_[tensor];
 }
 
 StepOutcome Controls::outcome() const {

@@ -26,6 +26,7 @@ class Controls {
   void set(int group, std::string_view name, double value);
   int group_of(int tensor) const { return tensor_groups_[tensor]; }
   const Settings& settings(int group) const { return groups_[group].settings; }
+  bool decays_by(int group, std::string_view mode) const;
 
   void mark_absent(int tensor) { present_[tensor / 64] &= ~(uint64_t{1} << (tensor % 64)); }
   void forget_absences() { present_ = held_; }
@@ -33,15 +34,16 @@ class Controls {
   void decide(const StepOptions& options, double overflow_norm);
 
   TensorControl* device() const { return tensors_; }
+  /// A copy, as of the last download().
+  const TensorControl* on_host() const { return host_tensors_.data(); }
   // These block.
-  const TensorControl& on_host(int tensor);
+  void download();
   StepOutcome outcome() const;
   std::vector<int64_t> steps();
   void set_steps(const std::vector<int64_t>& steps);
 
  private:
   void write_words(void* to, const void* from, size_t bytes);
-  void download();
 
   Session& session_;
   std::vector<ParameterGroup> groups_;
@@ -52,7 +54,6 @@ class Controls {
   std::vector<uint64_t> present_;
   std::vector<GroupControl> host_groups_;
   std::vector<TensorControl> host_tensors_;
-  bool host_is_current_ = false;
 
   uint64_t* device_present_;
   GroupControl* device_groups_;

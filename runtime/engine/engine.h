@@ -9,13 +9,14 @@ struct EngineOptions {
   std::vector<ParameterGroup> groups;
   std::vector<int> tensor_groups;
   FlatBuffers flat;  // a null buffer is allocated
+  int gathers_ahead = 0;
 };
 
 /// One rank's optimizer step. canzona.h says what each call means.
 class Engine {
  public:
   /// `make_options` runs once the ranks can talk, so that all of them learn of a failure on one.
-  Engine(std::shared_ptr<const RankLayout> layout, Backend backend, Tracer tracer,
+  Engine(std::shared_ptr<const RankLayout> layout, Backend backend, Log log, double timeout_seconds,
          const std::function<EngineOptions()>& make_options);
 
   void mark(int tensor, bool present);
@@ -23,12 +24,17 @@ class Engine {
   void step(const StepOptions& options);
   void await_parameters(int tensor);
 
-  /// For checkpoints. Checks that no step is under way, and brings the master weights up to date.
+  /// factors[i] has one for each row of tensors[i].
+  void scale_rows(std::span<const int> tensors, std::span<const std::span<const float>> factors);
+
+  /// For checkpoints. Checks that no step is under way, and awaits the parameters.
   void settle(std::string_view action);
+  /// Parameters that the trainer has changed replace their master weights.
+  void adopt_parameters();
   /// After state has been loaded: parameters from master weights, on all ranks.
   void publish();
-  /// Collective: rejects, on all ranks, a `text` that is not the same on all.
-  void require_equal(const std::string& text, std::string_view what);
+  /// Collective: rejects, on all ranks, a `text` that is not the same on all of a `group`.
+  void require_equal(const std::string& text, std::string_view what, canzona_group group = CANZONA_WORLD);
   const std::vector<StateEntry>& state() const { return state_; }
   int64_t steps = 0;
 
@@ -37,6 +43,7 @@ class Engine {
   const Session& session() const { return session_; }
   Controls& controls() { return *controls_; }
   const Controls& controls() const { return *controls_; }
+  const Optimizer& optimizer() const { return *optimizer_; }
   const FlatBuffers& flat() const { return flat_; }
 
  private:
@@ -50,7 +57,9 @@ class Engine {
   std::optional<BucketTraffic> traffic_;
   std::optional<OwnedState> owned_;
   std::optional<Controls> controls_;
+  Hyperball hyperball_;
   MatrixSchedule schedule_;
+  Allocation row_factors_;
   std::vector<StateEntry> state_;
 };
 

@@ -7,6 +7,8 @@
 
 namespace canzona {
 
+inline canzona_dtype public_dtype(DType dtype) { return dtype == DType::kFp32 ? CANZONA_FP32 : CANZONA_BF16; }
+
 struct LocalBucket {
   const Buffer* buffer = nullptr;
   const Bucket* bucket = nullptr;
@@ -36,6 +38,9 @@ struct LocalTensor {
 struct LocalMatrix {
   PlannedMatrix planned;
   std::string part;
+
+  int tensor() const { return planned.slot->tensor; }
+  std::string field(const std::string& name) const { return part.empty() ? name : part + "/" + name; }
 };
 
 /// One rank's view of a plan: where everything lies, and with whom it talks.

@@ -1,45 +1,116 @@
+#include <algorithm>
+
 #include "runtime/engine/matrix_schedule.h"
 
 namespace canzona {
+namespace {
 
-// Each of the four exchange buffers is free again by the time the next round needs it: a gather starts only
-// after the last one has been unpacked, and a scatter only after the last one has been applied.
-void update_matrices(const MatrixSchedule& schedule, Session& session, Controls& controls,
-                     const Optimizer& optimizer) {
-  Device& device = session.device();
-  const auto start_gather = [&](const Round& round) {
-    const Session::Phase phase(session, "pack", round.label.c_str());
-    device.launch(CopyTiles{round.pack, nullptr});
-    session.start(*round.gather);
-  };
-  const auto finish_scatter = [&](const Round& round) {
-    session.await(*round.scatter);
-    const Session::Phase phase(session, "apply", round.label.c_str());
-    device.launch(ApplyDirections{round.apply_received, controls.device()});
-  };
+class Pipeline {
+ public:
+  Pipeline(MatrixSchedule& schedule, Session& session, const Controls& controls, const Optimizer& optimizer)
+      : schedule_(schedule),
+        session_(session),
+        device_(session.device()),
+        controls_(controls),
+        optimizer_(optimizer),
+        warn_([&session](std::string message) { session.warn(std::move(message)); }) {}
 
-  const std::vector<Round>& rounds = schedule.rounds;
-  if (rounds.empty()) return;
-  start_gather(rounds.front());
-  for (size_t k = 0; k < rounds.size(); ++k) {
-    const Round& round = rounds[k];
-    session.await(*round.gather);
+  // A round's waves take their stages in turn. Its hosted matrices are updated once the last cores are on
+  // their way, which is when the ranks that had no core would otherwise wait longest.
+  void run() {
+    std::vector<Round>& rounds = schedule_.rounds;
+    start_gather(rounds.front());
+    for (size_t k = 0; k < rounds.size(); ++k) {
+      Stages::Outline all{1, 0};
+      for (Wave& wave : rounds[k].waves) {
+        wave.outline =
+            optimizer_.stages()->outline(wave.shards[0], controls_.settings(wave.group), device_.traits());
+        all = {std::max(all.stages, wave.outline.stages),
+               std::max(all.last_on_host, wave.outline.last_on_host)};
+      }
+      for (int stage = 0; stage < all.stages; ++stage) {
+        for (Wave& wave : rounds[k].waves) {
+          if (stage < wave.outline.stages) advance(wave, stage);
+        }
+        if (stage == all.last_on_host) update_hosted(k);
+      }
+    }
+    finish_scatter(rounds.back());
+  }
+
+ private:
+  Context context(int group) const { return {device_, controls_.settings(group), schedule_.scratch, warn_}; }
+
+  void advance(Wave& wave, int stage) {
+    if (const Wave::Link* link = std::exchange(wave.awaited, nullptr)) {
+      session_.await(*link->transfer);
+      device_.launch(link->add);
+    }
+    int exchange = Stages::kNoExchange;
     {
-      const Session::Phase phase(session, "pack", round.label.c_str());
-      device.launch(CopyTiles{round.unpack, controls.device()});
+      const Phase phase(device_, "update", wave.label.c_str());
+      if (stage == 0) device_.launch(CopyTiles{wave.unpack, controls_.device()});
+      for (const Shard& shard : wave.shards)
+        exchange = optimizer_.stages()->run(stage, shard, context(wave.group));
+    }
+    if (exchange != Stages::kNoExchange) {
+      wave.awaited = &wave.links[exchange];
+      session_.start(*wave.awaited->transfer);
+    }
+    if (stage + 1 < wave.outline.stages) return;
+    const Phase phase(device_, "apply", wave.label.c_str());
+    wave.delivery.run(device_, controls_);
+  }
+
+  // Each of the four exchange buffers is free again by the time the next round needs it: a gather starts only
+  // after the last one has been unpacked, and a scatter only after the last one has been applied.
+  void update_hosted(size_t k) {
+    const std::vector<Round>& rounds = schedule_.rounds;
+    const Round& round = rounds[k];
+    session_.await(*round.gather);
+    {
+      const Phase phase(device_, "pack", round.label.c_str());
+      device_.launch(CopyTiles{round.unpack, controls_.device()});
     }
     if (k + 1 < rounds.size()) start_gather(rounds[k + 1]);
     for (const Batch& batch : round.batches) {
-      const Session::Phase phase(session, "update", batch.label.c_str());
-      optimizer.update(batch, {session, controls, controls.settings(batch.group), schedule.scratch});
+      const Phase phase(device_, "update", batch.label.c_str());
+      optimizer_.update(batch, context(batch.group));
     }
     if (k > 0) finish_scatter(rounds[k - 1]);
-    const Session::Phase phase(session, "apply", round.label.c_str());
-    device.launch(CopyTiles{round.repack, nullptr});
-    session.start(*round.scatter);
-    device.launch(ApplyDirections{round.apply_hosted, controls.device()});
+    const Phase phase(device_, "apply", round.label.c_str());
+    device_.launch(CopyTiles{round.repack, nullptr});
+    session_.start(*round.scatter);
+    round.hosted.run(device_, controls_);
   }
-  finish_scatter(rounds.back());
+
+  void start_gather(const Round& round) {
+    const Phase phase(device_, "pack", round.label.c_str());
+    device_.launch(CopyTiles{round.pack, nullptr});
+    session_.start(*round.gather);
+  }
+
+  void finish_scatter(const Round& round) {
+    session_.await(*round.scatter);
+    const Phase phase(device_, "apply", round.label.c_str());
+    round.received.run(device_, controls_);
+  }
+
+  MatrixSchedule& schedule_;
+  Session& session_;
+  Device& device_;
+  const Controls& controls_;
+  const Optimizer& optimizer_;
+  std::function<void(std::string)> warn_;
+};
+
+}  // namespace
+
+void update_matrices(MatrixSchedule& schedule, Session& session, Controls& controls,
+                     const Optimizer& optimizer) {
+  if (schedule.rounds.empty()) return;
+  if (optimizer.reads_controls()) controls.download();
+  Pipeline(schedule, session, controls, optimizer).run();
 }
 
 }  // namespace canzona

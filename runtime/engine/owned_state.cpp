@@ -54,7 +54,7 @@ OwnedState::OwnedState(Session& session, const RankLayout& layout, const FlatBuf
 }
 
 bool OwnedState::is_duplicate(int tensor) const {
-  return layout_.sharded(tensor).replicated() && layout_.buckets[layout_.tensors[tensor].bucket].shard > 0;
+  return layout_.sharded(tensor).copy_of(layout_.buckets[layout_.tensors[tensor].bucket].shard) > 0;
 }
 
 OwnedState::Arrays OwnedState::arrays(int tensor, int64_t at) const {
@@ -86,13 +86,17 @@ void OwnedState::list(std::vector<StateEntry>& entries) const {
                             {{block.a_col, block.a_col + block.cols}}};
       for (const Region& owned : rectangles(local.owned, width)) {
         for (const Overlap& piece : overlaps(in_shard, owned)) {
-          std::tie(entry.row, entry.col, entry.rows, entry.cols) =
-              std::tuple(block.b_row + piece.a_row, block.b_col + piece.a_col, piece.rows, piece.cols);
+          entry.row = block.b_row + piece.a_row;
+          entry.col = block.b_col + piece.a_col;
+          entry.rows = piece.rows;
+          entry.cols = piece.cols;
           const Arrays here = arrays(t, (block.a_row + piece.a_row) * width + block.a_col + piece.a_col);
           for (const auto& [field, data] : {std::pair{"master", here.weights.master},
                                             {"exp_avg", here.exp_avg},
                                             {"exp_avg_sq", here.exp_avg_sq}}) {
-            std::tie(entry.field, entry.data) = std::pair(field, data);
+            entry.field = field;
+            entry.data = data;
+            entry.parameters = data == here.weights.master ? here.weights.parameters : nullptr;
             if (data != nullptr) entries.push_back(entry);
           }
         }

@@ -14,6 +14,8 @@ class OwnedState {
   Weights weights(int tensor, int64_t at) const;
   Tiles<OwnedTile> all_tiles() const { return all_; }
   Tiles<OwnedTile> elementwise_tiles() const { return {all_.first, elementwise_count_}; }
+  /// Whether a lower shard has the same elements.
+  bool is_duplicate(int tensor) const;
   void list(std::vector<StateEntry>& entries) const;
 
  private:
@@ -23,7 +25,6 @@ class OwnedState {
     float* exp_avg_sq = nullptr;
   };
   Arrays arrays(int tensor, int64_t at) const;
-  bool is_duplicate(int tensor) const;
 
   const RankLayout& layout_;
   std::vector<Arrays> slices_;  // for each bucket, from the start of this rank's slice

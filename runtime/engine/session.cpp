@@ -1,10 +1,12 @@
 #include "runtime/engine/session.h"
 
 #include <algorithm>
+#include <future>
+#include <thread>
 
 #include "runtime/device/grow.h"
-#include "schemas/clock.h"
-#include "schemas/error.h"
+#include "schemas/support/clock.h"
+#include "schemas/support/error.h"
 
 namespace canzona {
 namespace {
@@ -19,16 +21,21 @@ void fill_in(Transfer& t, const Groups& groups, canzona_collective_kind kind, ca
 
 }  // namespace
 
-Session::Session(Backend backend, const Groups& groups, Tracer tracer)
-    : backend_(std::move(backend)), groups_(groups), tracer_(tracer), small_(transfers_.emplace_back()) {}
+Session::Session(Backend backend, const Groups& groups, Log session_log, double timeout_seconds)
+    : log(std::move(session_log)),
+      backend_(std::move(backend)),
+      groups_(groups),
+      timeout_seconds_(timeout_seconds),
+      small_(transfers_.emplace_back()) {}
 
 Session::~Session() {
+  bool failed = false;
   try {
     wind_down();
   } catch (const std::exception&) {
-    communication_failed_ = true;
+    failed = true;
   }
-  const bool under_way = communication_failed_ || std::ranges::any_of(transfers_, &Transfer::under_way);
+  const bool under_way = failed || has_failed() || std::ranges::any_of(transfers_, &Transfer::under_way);
   if (under_way && backend_.communicator && !backend_.communicator->cancel()) {
     for (Allocation& allocation : allocations_) allocation.abandon();
     small_memory_.abandon();
@@ -40,7 +47,7 @@ Session::~Session() {
 /// come.
 void Session::wind_down() {
   const auto unfinished = [](const Transfer& t) { return t.under_way && t.call.kind != CANZONA_ALL_GATHER; };
-  if (communication_failed_ || std::ranges::any_of(transfers_, unfinished)) return;
+  if (has_failed() || std::ranges::any_of(transfers_, unfinished)) return;
   for (Transfer& transfer : transfers_) await(transfer);
   device().finish();
 }
@@ -60,22 +67,55 @@ Transfer& Session::prepare(canzona_collective_kind kind, canzona_group group, ca
   return transfer;
 }
 
+GroupSum Session::prepare_sum(double* memory, int64_t count, std::string label) {
+  const int members = groups_.size(CANZONA_TENSOR);
+  Transfer& gather = prepare(CANZONA_ALL_GATHER, CANZONA_TENSOR, CANZONA_FP64, memory,
+                             std::vector<int64_t>(members, count), std::move(label));
+  gather.needed &= count > 0;
+  return {&gather, {memory, members, count, memory + groups_.index[CANZONA_TENSOR] * count}};
+}
+
 void Session::start(Transfer& transfer) {
   if (!transfer.needed) return;
   transfer.call.stream = device().stream();
   transfer.under_way = true;
-  communication_failed_ = true;  // unless it returns
+  log(LogLevel::kDebug, "starting {}", transfer.label);
+  busy_with_ = &transfer;
   backend_.communicator->start(transfer.call);
-  communication_failed_ = false;
+  busy_with_ = nullptr;
 }
 
 void Session::await(Transfer& transfer) {
   if (!transfer.under_way) return;
-  const Phase phase(*this, "wait", transfer.call.label);
+  const Phase phase(device(), "wait", transfer.call.label);
   transfer.call.stream = device().stream();
-  communication_failed_ = true;
+  busy_with_ = &transfer;
   backend_.communicator->await(transfer.call);
-  communication_failed_ = transfer.under_way = false;
+  busy_with_ = nullptr;
+  transfer.under_way = false;
+}
+
+std::string_view Session::waiting_for() const {
+  if (busy_with_ != nullptr) return busy_with_->label;
+  const auto oldest = std::ranges::find_if(transfers_, &Transfer::under_way);
+  return oldest == transfers_.end() ? std::string_view() : oldest->label;
+}
+
+std::string Session::describe() const {
+  return device().describe() + (backend_.communicator ? "; " + backend_.communicator->describe() : "");
+}
+
+void Session::rehearse() {
+  if (!backend_.communicator || !backend_.communicator->connects_at_first_use()) return;
+  for (Transfer& transfer : transfers_) {
+    if (&transfer == &small_) continue;
+    void* const data = transfer.call.data;
+    if (transfer.rehearsal != nullptr) transfer.call.data = transfer.rehearsal;
+    start(transfer);
+    await(transfer);
+    transfer.call.data = data;
+  }
+  device().finish();
 }
 
 void Session::connect_groups() {
@@ -102,8 +142,9 @@ void Session::together(const std::string& label, const std::function<void()>& bo
   try {
     body();
   } catch (const Error& error) {
-    if (communication_failed_) throw;
-    std::tie(message, fault) = std::pair(error.what(), error.fault());
+    if (has_failed()) throw;
+    message = error.what();
+    fault = error.fault();
   } catch (const std::exception& error) {
     message = error.what();
   }
@@ -126,7 +167,25 @@ void Session::together(const std::string& label, const std::function<void()>& bo
               first == groups_.rank ? message : fmt::format("on rank {}: {}", first, message));
 }
 
+void Session::together_patiently(const std::string& label, std::function<void()> body) {
+  std::packaged_task<void()> task(std::move(body));
+  std::future<void> result = task.get_future();
+  std::thread(std::move(task)).detach();
+  const std::chrono::duration<double> beat(std::min(1.0, timeout_seconds_ / 4));
+  const double most_seconds = std::max(3600.0, timeout_seconds_);
+  const int64_t begin = monotonic_nanoseconds();
+  for (std::vector<double> ranks{1, 0}; ranks[0] > 0;) {
+    const bool busy = result.wait_for(beat) == std::future_status::timeout;
+    const bool overdue = busy && static_cast<double>(monotonic_nanoseconds() - begin) * 1e-9 > most_seconds;
+    ranks = add_up({busy ? 1.0 : 0.0, overdue ? 1.0 : 0.0}, label);
+    if (ranks[1] > 0)
+      fail(Fault::kDevice, "{}: the file system did not answer within {} s", label, most_seconds);
+  }
+  together(label, [&] { result.get(); });
+}
+
 void Session::warn(std::string message) {
+  log(LogLevel::kWarning, "{}", message);
   constexpr size_t kKept = 100;  // a trainer need not take them
   const std::scoped_lock lock(warning_mutex_);
   if (warnings_.size() < kKept) warnings_.push_back(std::move(message));
@@ -137,26 +196,6 @@ std::optional<std::string> Session::take_warning() {
   std::string oldest = std::move(warnings_.front());
   warnings_.pop_front();
   return oldest;
-}
-
-Session::Phase::Phase(Session& session, const char* name, const char* detail)
-    : session_(session), name_(name), detail_(detail), begin_(0) {
-  if (session.traces()) {
-    session.device().finish();
-    begin_ = monotonic_nanoseconds();
-  }
-  session.device().push_range(name);
-}
-
-Session::Phase::~Phase() {
-  session_.device().pop_range();
-  if (!session_.traces() || std::uncaught_exceptions() > 0) return;
-  try {
-    session_.device().finish();
-  } catch (const Error&) {
-    return;  // a failed device fails the next wait too, which can report it
-  }
-  session_.tracer_.callback(session_.tracer_.user, 0, name_, detail_, begin_, monotonic_nanoseconds());
 }
 
 }  // namespace canzona

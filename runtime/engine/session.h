@@ -7,7 +7,8 @@
 #include <string>
 
 #include "runtime/device/communicator.h"
-#include "schemas/numbers.h"
+#include "schemas/support/log.h"
+#include "schemas/support/numbers.h"
 
 namespace canzona {
 
@@ -17,24 +18,29 @@ struct Transfer {
   std::vector<int64_t> counts;
   std::vector<int64_t> received_counts;
   std::string label;
-  bool needed = false;  // not in a group of one
+  void* rehearsal = nullptr;  // memory to use in place of the data at start-up, if that must not change
+  bool needed = false;        // not in a group of one
   bool under_way = false;
 };
 
-struct Tracer {
-  canzona_trace callback = nullptr;
-  void* user = nullptr;
+/// The sums of doubles over a host group. It is an all-gather, which any trainer's collectives have, and so
+/// all members add in the same order.
+struct GroupSum {
+  Transfer* gather = nullptr;
+  SumSlices add{};
 };
 
 /// What the parts of an engine share: the device, its memory, the collectives, and the way to the user.
 class Session {
  public:
-  Session(Backend backend, const Groups& groups, Tracer tracer);
+  Session(Backend backend, const Groups& groups, Log session_log, double timeout_seconds);
   Session(const Session&) = delete;
   ~Session();
 
   Device& device() const { return *backend_.device; }
   const Groups& groups() const { return groups_; }
+  std::string describe() const;
+  const Log log;
 
   enum class Use { kState, kScratch, kBuffer };
   /// Zeroed memory that lasts as long as the session.
@@ -59,48 +65,44 @@ class Session {
   Transfer& prepare(canzona_collective_kind kind, canzona_group group, canzona_dtype dtype, void* data,
                     std::vector<int64_t> counts, std::string label, void* received = nullptr,
                     std::vector<int64_t> received_counts = {});
+  /// `memory` has `count` doubles for each member. This rank's are at the result's add.mine.
+  GroupSum prepare_sum(double* memory, int64_t count, std::string label);
   void start(Transfer& transfer);
   /// Does nothing unless it is under way.
   void await(Transfer& transfer);
   void connect_groups();
+  /// Collective. Runs each transfer once if the communicator needs that, so that no step connects or
+  /// allocates.
+  void rehearse();
+  bool has_failed() const { return busy_with_ != nullptr; }
+  /// The label of the collective in which a call failed, or else of the oldest under way, or "".
+  std::string_view waiting_for() const;
 
   /// The sums over all ranks. Blocks.
   std::vector<double> add_up(std::vector<double> values, const std::string& label);
   /// Runs `body` on every rank, and if it fails on any, raises the lowest such rank's error on all.
   void together(const std::string& label, const std::function<void()>& body);
+  /// The same for work on files alone, which may take longer than a wait for another rank: it runs on a
+  /// thread, while the ranks tell each other that they are alive. It may outlive the call, so it must own
+  /// what it uses.
+  void together_patiently(const std::string& label, std::function<void()> body);
 
   void warn(std::string message);
   std::optional<std::string> take_warning();
 
-  /// Times a scope for the tracer, and names it for a profiler.
-  class Phase {
-   public:
-    Phase(Session& session, const char* name, const char* detail = "");
-    Phase(const Phase&) = delete;
-    ~Phase();
-
-   private:
-    Session& session_;
-    const char* name_;
-    const char* detail_;
-    int64_t begin_;
-  };
-
  private:
-  /// Of tasks that run side by side, only the calling thread's are traced.
-  bool traces() const { return tracer_.callback != nullptr && device().worker() == 0; }
   void wind_down();
 
   Backend backend_;
   const Groups& groups_;
-  Tracer tracer_;
+  double timeout_seconds_;
   std::vector<Allocation> allocations_;
   std::array<int64_t, 3> bytes_{};
   std::deque<Transfer> transfers_;
   Transfer& small_;  // for add_up
   Allocation small_memory_;
-  bool communication_failed_ = false;
-  std::mutex warning_mutex_;  // tasks warn from their own threads
+  const Transfer* busy_with_ = nullptr;  // during a call of the communicator, and after one has failed
+  std::mutex warning_mutex_;             // tasks warn from their own threads
   std::deque<std::string> warnings_;
 };
 

@@ -3,6 +3,8 @@
 #include <cstdint>
 #include <string>
 
+#include "runtime/device/scalar.h"
+
 namespace canzona {
 
 /// A rectangle of one fp32 array of state, at a place that does not depend on the topology.
@@ -19,6 +21,7 @@ struct StateEntry {
   std::int64_t stride = 0;
   std::int64_t model_rows = 0;  // rows from here on are vocabulary padding, which other topologies may lack
   bool duplicate = false;       // a lower TP rank has the same
+  Bf16* parameters = nullptr;  // of master weights: their rounded copy, with the same stride, if there is one
 };
 
 }  // namespace canzona

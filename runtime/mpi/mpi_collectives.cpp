@@ -10,8 +10,8 @@
 #include <thread>
 
 #include "runtime/mpi/transfers.h"
-#include "schemas/clock.h"
-#include "schemas/error.h"
+#include "schemas/support/clock.h"
+#include "schemas/support/error.h"
 
 using namespace canzona;
 

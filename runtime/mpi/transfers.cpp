@@ -4,8 +4,8 @@
 #include <numeric>
 #include <thread>
 
-#include "schemas/error.h"
-#include "schemas/numbers.h"
+#include "schemas/support/error.h"
+#include "schemas/support/numbers.h"
 
 namespace canzona {
 namespace {

@@ -21,12 +21,12 @@ class CallbackOptimizer final : public Optimizer {
     return {};
   }
 
-  void update(const Batch& batch, const Workbench& bench) const override {
+  void update(const Batch& batch, const Context& context) const override {
     for (const HostedMatrix& matrix : batch.matrices) {
-      const TensorControl& control = bench.controls.on_host(matrix.tensor);
+      const TensorControl& control = *matrix.control;
       if (control.active == 0) continue;
       const canzona_update update{sizeof update,   matrix.tensor,    batch.rows,   batch.cols,
-                                  matrix.ref.data, matrix.ref.state, control.step, bench.device().stream()};
+                                  matrix.ref.data, matrix.ref.state, control.step, context.device.stream()};
       if (const char* failure = callbacks_.update(callbacks_.user, &update)) {
         fail(Fault::kDevice, "the optimizer failed on \"{}\": {}", matrix.name, failure);
       }

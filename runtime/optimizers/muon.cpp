@@ -1,112 +1,315 @@
-// Muon, as in torch.optim.Muon. Nothing here waits for the device.
+// Muon, as in torch.optim.Muon, and NorMuon. A host runs the steps of `Update` one after another; the ranks
+// that share a matrix run the same steps, with exchanges between them. Nothing here waits for the device.
 
 #include <algorithm>
 #include <cmath>
 
 #include "runtime/optimizers/newton_schulz.h"
 #include "runtime/optimizers/tasks.h"
+#include "schemas/work.h"
 
 namespace canzona {
 namespace {
 
-Scalar choose_type(const Settings& settings, const DeviceTraits& traits) {
-  const std::string& precision = word_of(settings, "precision");
-  if (precision == "fp16") return Scalar::kFp16;
-  return precision == "bf16" || (precision == "auto" && traits.fast_bf16) ? Scalar::kBf16 : Scalar::kFp32;
-}
-
-/// Gram iterations save work on oblong matrices that are not tiny. In bf16 they lose too much on
-/// ill-conditioned ones.
-Iteration choose_iteration(const Settings& settings, const View& x) {
-  const std::string& iteration = word_of(settings, "iteration");
-  if (iteration == "standard") return Iteration::kStandard;
-  const auto [s, l] = std::minmax(x.rows, x.cols);
-  const bool pays = s >= 64 && 4 * l >= 5 * s && x.data.type != Scalar::kBf16;
-  return iteration == "gram" || (iteration == "auto" && pays) ? Iteration::kGram : Iteration::kSymmetric;
-}
-
-double update_scale(const std::string& rule, double rows, double cols) {
+double update_scale(const Settings& settings, double rows, double cols) {
+  const std::string& rule = word_of(settings, "scale");
   if (rule == "original") return std::sqrt(std::max(1.0, rows / cols));
   if (rule == "match_rms_adamw") return 0.2 * std::sqrt(std::max(rows, cols));
   if (rule == "spectral") return std::sqrt(std::max(rows, cols));
   return rule == "unit_rms_norm" ? std::sqrt(rows / cols) : 1;
 }
 
-/// For `count` matrices of a batch that share their launches.
-struct Work {
-  Work(Carver& carver, const Batch& batch, int count, const Settings& settings, Scalar type)
-      : in_place(count == 1 && type == Scalar::kFp32),
-        x(in_place ? View::dense({}, batch.rows, batch.cols)
-                   : carver.matrices(batch.rows, batch.cols, count, type)),
-        partial_squares(carver.doubles(x.sweep().blocks())),
-        squares(carver.doubles(x.batch)),
-        iterations(carver, x, choose_iteration(settings, x)) {}
+bool normalizes(const Settings& settings) { return number_of(settings, "normalize_rows") != 0; }
 
-  bool in_place;  // a single fp32 matrix is iterated where it lies
-  View x;
-  double* partial_squares;
-  double* squares;
-  NewtonSchulz iterations;
+/// The whole matrix's shape, and the part of it, or the batch of such, that is here.
+struct Extent {
+  int64_t rows, cols;
+  Sweep here;
+  bool transposed;  // whether X's short side is the columns
 };
 
-int matrices_per_task(const Batch& batch, const DeviceTraits& traits) {
-  const int64_t share = ceil_div(count_of(batch.matrices), traits.workers);
-  return static_cast<int>(std::clamp<int64_t>(traits.launch_elements / (batch.rows * batch.cols), 1, share));
-}
+/// Matrices, or one shard, that share their launches. `own` is memory that lasts through the update.
+class Update {
+ public:
+  Update(const Extent& extent, const Settings& settings, const Runs& runs, Arena& own, Arena& scratch,
+         const MatrixRef* refs, float* first)
+      : settings_(settings),
+        extent_(extent),
+        refs_(refs),
+        in_place_(extent.here.batch == 1 && runs.precision == Precision::kFp32),
+        by_columns_(normalizes_columns(settings, extent.cols > extent.rows)),
+        last_run_(runs.count() - 1),
+        // A single fp32 matrix is iterated where it lies.
+        iterations_(scratch, runs,
+                    in_place_ ? View::dense({first}, extent.here.rows, extent.here.cols) : copy(own, runs),
+                    in_place_ ? View() : copy(own, runs), extent.transposed, in_place_),
+        partial_(scratch.doubles(2 * extent.here.batch * extent.here.rows)) {
+    totals = own.doubles(2 * extent.here.batch);
+    lines = own.doubles(normalizes(settings) ? extent.here.batch * line_count() : 0);
+  }
 
-auto tasks_of(const Batch& batch, const Settings& settings, const DeviceTraits& traits) {
-  const int each = matrices_per_task(batch, traits);
-  return Tasks(traits, ceil_div(count_of(batch.matrices), each),
-               [&batch, &settings, each, type = choose_type(settings, traits)](Carver& carver) {
-                 return Work(carver, batch, each, settings, type);
-               });
-}
+  double* totals;  // two sums for each matrix
+  double* lines;   // NorMuon's, one for each row or column
 
-/// Updates the matrices from `first` on, as many as `work` has room for.
-void update_some(const Batch& batch, int first, const Workbench& bench, const Work& work,
-                 const CoefficientSchedule& schedule) {
-  Device& device = bench.device();
-  const MatrixRef* refs = batch.refs + first;
-  View x = work.x;
-  x.batch = std::min<int64_t>(x.batch, count_of(batch.matrices) - first);
-  if (work.in_place) x.data = {batch.matrices[first].ref.data};
-  const Sweep sweep = x.sweep();
-  const double momentum = number_of(bench.settings, "momentum");
-  device.launch(MuonMomentum{refs, sweep, static_cast<float>(momentum), static_cast<float>(1 - momentum),
-                             bench.value("nesterov") != 0, work.partial_squares});
-  device.launch(SumRuns{work.partial_squares, sweep.blocks_per_matrix(), sweep.batch, work.squares});
+  int64_t line_count() const { return by_columns_ ? extent_.here.cols : extent_.here.rows; }
+  const NewtonSchulz& iterations() const { return iterations_; }
 
-  // The entries of a large matrix of norm 1 would be subnormal in fp16.
-  const float lift = x.data.type == Scalar::kFp16 ? 256 : 1;
-  device.launch(MoveBatch{refs, x, work.squares, lift});
-  const auto gain =
-      static_cast<float>(update_scale(word_of(bench.settings, "scale"), static_cast<double>(batch.rows),
-                                      static_cast<double>(batch.cols)) /
-                         lift);
-  work.iterations.run(bench.session, x, lift, schedule, static_cast<int>(bench.value("ns_steps")),
-                      work.in_place ? gain : 1);
-  if (!work.in_place) device.launch(MoveBatch{refs, x, nullptr, gain});
-}
+  /// Leaves `totals` for normalise().
+  void add_momentum(Device& device) const {
+    const Sweep& sweep = extent_.here;
+    const double momentum = number_of(settings_, "momentum");
+    device.launch(FindGradient{refs_, sweep, partial_ + sweep.blocks()});
+    device.launch(MuonMomentum{refs_, sweep, static_cast<float>(momentum), static_cast<float>(1 - momentum),
+                               number_of(settings_, "nesterov") != 0, partial_});
+    device.launch(SumRuns{partial_, sweep.blocks_per_matrix(), 2 * sweep.batch, totals});
+  }
+
+  void normalise(Device& device) const {
+    device.launch(MoveBatch{refs_, iterations_.stored(0), totals, iterations_.lift()});
+  }
+
+  /// After the last run, the result is in place of the gradient, and without NorMuon it is the direction.
+  void apply(Device& device, int run, const View& factor) const {
+    const float gain = normalizes(settings_) ? 1 : scale();
+    iterations_.apply(device, run, factor, in_place_ && run == last_run_ ? gain : 1);
+    if (!in_place_ && run == last_run_)
+      device.launch(MoveBatch{refs_, iterations_.stored(run + 1), nullptr, gain / iterations_.lift()});
+  }
+
+  // NorMuon's three steps. The first leaves `lines`, and the second `totals`.
+  void measure_lines(Device& device) const {
+    if (by_columns_) return device.launch(ColumnSquares{refs_, extent_.here, lines});
+    device.launch(RowSquares{refs_, extent_.here, lines});
+  }
+  void weigh_lines(Device& device) const {
+    const int64_t batch = extent_.here.batch;
+    device.launch(SumRuns{lines, line_count(), batch, totals});
+    device.launch(WeighLines{refs_, extent_.here, lines, line_count(),
+                             static_cast<double>(by_columns_ ? extent_.rows : extent_.cols),
+                             number_of(settings_, "normalize_beta2"), number_of(settings_, "normalize_eps"),
+                             totals + batch});
+  }
+  void scale_lines(Device& device) const {
+    device.launch(ScaleLines{refs_, extent_.here, lines, by_columns_, totals, scale()});
+  }
+
+ private:
+  View copy(Arena& own, const Runs& runs) const {
+    return own.matrices(extent_.here.rows, extent_.here.cols, extent_.here.batch, scalar_of(runs.precision));
+  }
+  float scale() const {
+    return static_cast<float>(
+        number_of(settings_, "extra_scale") *
+        update_scale(settings_, static_cast<double>(extent_.rows), static_cast<double>(extent_.cols)));
+  }
+
+  const Settings& settings_;
+  Extent extent_;
+  const MatrixRef* refs_;
+  bool in_place_;
+  bool by_columns_;
+  int last_run_;
+  NewtonSchulz iterations_;
+  double* partial_;
+};
+
+/// A batch on its host, in tasks of a few matrices each.
+class Hosted {
+ public:
+  Hosted(const Batch& batch, const Settings& settings, const DeviceTraits& traits)
+      : batch_(batch),
+        settings_(settings),
+        runs_(Runs::hosted(settings, traits.processor, batch.rows, batch.cols)),
+        each_(launch_batch(traits, batch.rows * batch.cols, count_of(batch.matrices))),
+        count_(static_cast<int>(ceil_div(count_of(batch.matrices), each_))),
+        tasks_(traits, count_, Room{this}) {}
+
+  Needs needs() const { return tasks_.needs(); }
+  void run(const Context& context) const {
+    tasks_.run(context, count_, [&](int task, void* memory) {
+      Arena arena(memory);
+      run_task(context.device, update_of(task * each_, arena));
+    });
+  }
+
+ private:
+  /// For the first task, and for the last, which may be a single matrix with a panel.
+  struct Room {
+    const Hosted* hosted;
+    void* operator()(Arena& arena) const {
+      std::array sizes{Arena(nullptr), Arena(nullptr)};
+      hosted->update_of(0, sizes[0]);
+      hosted->update_of((hosted->count_ - 1) * hosted->each_, sizes[1]);
+      return arena.bytes(std::max(sizes[0].used(), sizes[1].used()));
+    }
+  };
+
+  Update update_of(int first, Arena& arena) const {
+    const Sweep here{batch_.rows, batch_.cols, std::min(each_, count_of(batch_.matrices) - first)};
+    return {{batch_.rows, batch_.cols, here, batch_.rows > batch_.cols},
+            settings_,
+            runs_,
+            arena,
+            arena,
+            batch_.refs + first,
+            batch_.matrices[first].ref.data};
+  }
+
+  void run_task(Device& device, const Update& update) const {
+    update.add_momentum(device);
+    update.normalise(device);
+    for (int run = 0; run < runs_.count(); ++run) {
+      update.iterations().form_gram(device, run, true);
+      update.apply(device, run, update.iterations().core(device, run));
+    }
+    if (!normalizes(settings_)) return;
+    update.measure_lines(device);
+    update.weigh_lines(device);
+    update.scale_lines(device);
+  }
+
+  const Batch& batch_;
+  const Settings& settings_;
+  Runs runs_;
+  int each_;
+  int count_;
+  Tasks<Room> tasks_;
+};
+
+/// Stage 0 adds the momentum. Stage 2 r + 1 ends run r - 1 and forms this rank's part of run r's Gram matrix,
+/// and stage 2 r + 2 is that run's core. NorMuon adds two at the end.
+class Shared final : public Stages {
+ public:
+  std::vector<Exchange> exchanges(const Shard& shard, const Settings& settings,
+                                  const DeviceTraits& traits) const override {
+    const int64_t side = shard.cut == Axis::kRows ? shard.cols : shard.rows;
+    const int64_t triangle = MoveTriangle::offset(side);
+    const bool across = normalizes(settings) && lines_cross_shards(shard, settings);
+    return {{Exchange::kSum, 2},
+            {Exchange::kToHost, triangle},
+            {Exchange::kFromHost, triangle, scalar_of(runs_of(shard, settings, traits).precision)},
+            {Exchange::kSum, across ? side : 0},
+            {Exchange::kSum, normalizes(settings) && !across ? 2 : 0}};
+  }
+
+  Memory memory(const Shard& shard, const Settings& settings, const DeviceTraits& traits) const override {
+    Arena own(nullptr);
+    Arena scratch(nullptr);
+    update_of(shard, settings, runs_of(shard, settings, traits), own, scratch);
+    return {own.used(), scratch.used()};
+  }
+
+  Outline outline(const Shard& shard, const Settings& settings, const DeviceTraits& traits) const override {
+    const int runs = runs_of(shard, settings, traits).count();
+    return {2 * runs + (normalizes(settings) ? 4 : 2), 2 * runs};
+  }
+
+  int run(int stage, const Shard& shard, const Context& context) const override {
+    Device& device = context.device;
+    const Runs runs = runs_of(shard, context.settings, device.traits());
+    Arena own(shard.memory);
+    Arena scratch(context.scratch);
+    Update update = update_of(shard, context.settings, runs, own, scratch);
+    const int past = stage - 2 * runs.count() - 1;  // since the last run's result arrived
+    if (stage <= 1) update.totals = static_cast<double*>(shard.ports[kNorm]);
+    if (stage == 0) return start(device, shard, update);
+    if (past <= 0 && stage % 2 == 0) return core(device, stage / 2 - 1, shard, update);
+    if (past <= 0) multiply(device, stage / 2, runs.count(), shard, update);
+    if (past < 0) return kGram;
+    return normalizes(context.settings) ? normalize(device, past, shard, context.settings, update)
+                                        : kNoExchange;
+  }
+
+ private:
+  enum Port { kNorm, kGram, kFactor, kLines, kLineTotals };
+
+  static Runs runs_of(const Shard& shard, const Settings& settings, const DeviceTraits& traits) {
+    return Runs::shared(settings, traits.processor, shard.runs);
+  }
+  static bool lines_cross_shards(const Shard& shard, const Settings& settings) {
+    return normalizes_columns(settings, shard.cols > shard.rows) == (shard.cut == Axis::kRows);
+  }
+  static Update update_of(const Shard& shard, const Settings& settings, const Runs& runs, Arena& own,
+                          Arena& scratch) {
+    const Extent extent{
+        shard.rows, shard.cols, {shard.own_rows(), shard.own_cols(), 1}, shard.cut == Axis::kRows};
+    return {extent, settings, runs, own, scratch, shard.device_ref, shard.ref.data};
+  }
+
+  static int start(Device& device, const Shard& shard, const Update& update) {
+    if (shard.length > 0) update.add_momentum(device);
+    if (shard.length == 0) device.zero(update.totals, 2 * sizeof(double));
+    return kNorm;
+  }
+
+  static void receive(Device& device, Pointer triangle, const View& square) {
+    device.launch(MoveTriangle{square, triangle, false});
+    device.launch(Mirror{square});
+  }
+
+  /// Ends the run before `run`, and begins that one.
+  static void multiply(Device& device, int run, int runs, const Shard& shard, const Update& update) {
+    const NewtonSchulz& iterations = update.iterations();
+    const View& gram = iterations.gram();
+    if (shard.length == 0)
+      return device.zero(shard.ports[kGram], run < runs ? 4 * MoveTriangle::offset(gram.rows) : 0);
+    if (run == 0) {
+      update.normalise(device);
+    } else {
+      receive(device, {shard.ports[kFactor], gram.data.type}, iterations.factor());
+      update.apply(device, run - 1, iterations.factor());
+    }
+    if (run == runs) return;
+    iterations.form_gram(device, run, false);
+    device.launch(MoveTriangle{gram, {shard.ports[kGram]}, true});
+  }
+
+  static int core(Device& device, int run, const Shard& shard, const Update& update) {
+    if (!shard.is_host) return kFactor;
+    receive(device, {shard.ports[kGram]}, update.iterations().gram());
+    const View factor = update.iterations().core(device, run);
+    device.launch(MoveTriangle{factor, {shard.ports[kFactor], factor.data.type}, true});
+    return kFactor;
+  }
+
+  /// Either the lines' sums of squares are added up over the shards, or else the matrix's are.
+  static int normalize(Device& device, int step, const Shard& shard, const Settings& settings,
+                       Update& update) {
+    const bool across = lines_cross_shards(shard, settings);
+    (across ? update.lines : update.totals) =
+        static_cast<double*>(shard.ports[across ? kLines : kLineTotals]);
+    if (step == 1) {
+      update.weigh_lines(device);
+      return kLineTotals;
+    }
+    if (shard.length > 0 && step == 0) update.measure_lines(device);
+    if (shard.length == 0 && step == 0) device.zero(update.lines, 8 * update.line_count());
+    if (shard.length > 0 && step == 2) update.scale_lines(device);
+    return step == 0 ? kLines : kNoExchange;
+  }
+};
 
 class Muon final : public Optimizer {
  public:
-  std::vector<StateField> state(int64_t rows, int64_t cols, const Settings& /*settings*/) const override {
-    return {{"momentum", rows, cols}};
+  std::vector<StateField> state(int64_t rows, int64_t cols, const Settings& settings) const override {
+    std::vector<StateField> fields{{"momentum", rows, cols}};
+    if (!normalizes(settings)) return fields;
+    fields.push_back(normalizes_columns(settings, cols > rows)
+                         ? StateField{"column_mean_square", 1, cols, Axis::kRows}
+                         : StateField{"row_mean_square", rows, 1, Axis::kCols});
+    return fields;
   }
-
   Needs needs(const Batch& batch, const Settings& settings, const DeviceTraits& traits) const override {
-    const CoefficientSchedule checked(word_of(settings, "coefficients"));
-    return tasks_of(batch, settings, traits).needs();
+    return Hosted(batch, settings, traits).needs();
   }
+  void update(const Batch& batch, const Context& context) const override {
+    Hosted(batch, context.settings, context.device.traits()).run(context);
+  }
+  const Stages* stages() const override { return &shared_; }
+  bool reads_controls() const override { return false; }
 
-  void update(const Batch& batch, const Workbench& bench) const override {
-    const DeviceTraits traits = bench.device().traits();
-    const CoefficientSchedule schedule(word_of(bench.settings, "coefficients"));
-    const int each = matrices_per_task(batch, traits);
-    tasks_of(batch, bench.settings, traits)
-        .run(bench, static_cast<int>(ceil_div(count_of(batch.matrices), each)),
-             [&](int task, const Work& work) { update_some(batch, task * each, bench, work, schedule); });
-  }
+ private:
+  Shared shared_;
 };
 
 }  // namespace

@@ -1,48 +1,45 @@
 #pragma once
 
-#include <string_view>
-
 #include "runtime/optimizers/linalg.h"
 
 namespace canzona {
 
-/// One iteration: X = a X + (b A + c A A) X, with A = X X^T.
-struct Coefficients {
-  float a, b, c;
-};
+Scalar scalar_of(Precision precision);
 
-/// The coefficients of each iteration, from a schedule's name or a list such as "3.4,-4.7,2.0; 2,-1.5,0.5".
-class CoefficientSchedule {
- public:
-  explicit CoefficientSchedule(std::string_view text);
-  Coefficients operator[](int step) const;
-
- private:
-  std::array<Coefficients, 16> listed_{};
-  int count_ = 0;
-  bool cycles_ = false;  // or repeats its last
-};
-
-enum class Iteration {
-  kStandard,
-  kSymmetric,  // the same, with half of each symmetric product
-  kGram,       // iterates on A, and touches X only at the ends of a run of iterations
-};
-
-/// Orthogonalises a batch of matrices whose singular values are at most `scale`. The result has that scale
+/// The three parts of a run of Newton-Schulz iterations, for a batch. X is s x l, and may be some of the
+/// columns of a longer matrix. The matrices' singular values are at most lift(); the result has that scale
 /// too.
 class NewtonSchulz {
  public:
-  /// Carves scratch memory for a batch shaped like `x`.
-  NewtonSchulz(Carver& carver, const View& x, Iteration iteration);
-  /// Overwrites `x`, which may have fewer matrices. The last step multiplies the result by `gain`.
-  void run(Session& session, const View& x, float scale, const CoefficientSchedule& schedule, int steps,
-           float gain = 1) const;
+  /// X is `stored`, or its transpose. In place it is replaced a panel at a time; otherwise it goes back and
+  /// forth between `stored` and `spare`.
+  NewtonSchulz(Arena& scratch, const Runs& runs, const View& stored, const View& spare, bool transposed,
+               bool in_place);
+
+  /// Every matrix is kept at this many times its value. In fp16, the entries of a large X of norm 1, and
+  /// still more those of X X^T, would otherwise be subnormal.
+  float lift() const { return runs_.precision == Precision::kFp16 ? 256 : 1; }
+  /// X as it is stored, before a run or after the last.
+  View stored(int run) const { return x_[in_place_ ? 0 : run % 2]; }
+
+  /// Sets gram() to X X^T, or only its lower triangle.
+  void form_gram(Device& device, int run, bool whole) const;
+  const View& gram() const { return squares_[0]; }
+  /// Iterates on gram(). The result is symmetric.
+  View core(Device& device, int run) const;
+  /// A place for that result, on a rank that receives it.
+  const View& factor() const { return squares_[1]; }
+  /// Multiplies X by the core's result and by `gain`.
+  void apply(Device& device, int run, const View& factor, float gain) const;
 
  private:
-  void apply(Session& session, const View& factor, float identity, float gain, const View& x) const;
+  View x(int run) const { return transposed_ ? stored(run).t() : stored(run); }
+  View gram_iterations(Device& device, int first, int end) const;
 
-  Iteration iteration_;
+  Runs runs_;
+  std::array<View, 2> x_;
+  bool transposed_;
+  bool in_place_;
   std::array<View, 4> squares_;
   View panel_;
 };

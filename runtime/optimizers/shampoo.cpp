@@ -1,33 +1,55 @@
 // Shampoo, as in Meta's Distributed Shampoo with decoupled weight decay. Each tile is preconditioned on its
-// own.
+// own, and equal tiles in a line share their launches.
 
 #include <algorithm>
 #include <cmath>
 
+#include "runtime/optimizers/linalg.h"
 #include "runtime/optimizers/tasks.h"
 
 namespace canzona {
 namespace {
 
-int64_t tile_side(int64_t side, const Settings& settings) {
-  const auto limit = static_cast<int64_t>(number_of(settings, "max_preconditioner_dim"));
-  return limit == 0 ? side : std::min(side, limit);
-}
+/// Equal tiles, one below or beside the other.
+struct Line {
+  int64_t row, col;
+  int64_t rows, cols;  // of each
+  int64_t count;
+  bool down;
+};
 
-int64_t longest_side(const Batch& batch, const Settings& settings) {
-  return tile_side(std::max(batch.rows, batch.cols), settings);
-}
-
-/// Calls visit(row, col, rows, cols) for each tile.
-template <class Visit>
-void for_each_tile(int64_t rows, int64_t cols, const Settings& settings, const Visit& visit) {
-  const int64_t height = tile_side(rows, settings);
-  const int64_t width = tile_side(cols, settings);
-  for (int64_t row = 0; row < rows; row += height) {
-    for (int64_t col = 0; col < cols; col += width)
-      visit(row, col, std::min(height, rows - row), std::min(width, cols - col));
+struct Tiling {
+  Tiling(int64_t matrix_rows, int64_t matrix_cols, const Settings& settings)
+      : rows(matrix_rows), cols(matrix_cols) {
+    const auto limit = static_cast<int64_t>(number_of(settings, "max_preconditioner_dim"));
+    height = limit == 0 ? rows : std::min(rows, limit);
+    width = limit == 0 ? cols : std::min(cols, limit);
   }
-}
+
+  int64_t side() const { return std::max(height, width); }
+  int64_t tiles() const { return ceil_div(rows, height) * ceil_div(cols, width); }
+  int64_t longest_line() const { return std::max(rows / height, cols / width); }
+
+  /// Calls visit(line) for lines of at most `most` tiles, along the side that has more. Their order is the
+  /// state's.
+  template <class Visit>
+  void for_each_line(int64_t most, const Visit& visit) const {
+    const bool down = rows / height >= cols / width;
+    for (int64_t across = 0; across < (down ? cols : rows); across += down ? width : height) {
+      for (int64_t along = 0; along < (down ? rows : cols);) {
+        Line line{down ? along : across, down ? across : along, height, width, 1, down};
+        line.rows = std::min(height, rows - line.row);
+        line.cols = std::min(width, cols - line.col);
+        line.count = std::clamp<int64_t>(down ? (rows - along) / height : (cols - along) / width, 1, most);
+        visit(line);
+        along += line.count * (down ? height : width);
+      }
+    }
+  }
+
+  int64_t rows, cols;
+  int64_t height, width;
+};
 
 bool has_second_moment(const Settings& settings) {
   const std::string& grafting = word_of(settings, "grafting");
@@ -35,27 +57,22 @@ bool has_second_moment(const Settings& settings) {
 }
 
 struct Work {
-  Work(Carver& carver, const Batch& batch, const Settings& settings)
-      : side(longest_side(batch, settings)),
-        first(carver.matrices(side, side).data),
-        second(carver.matrices(side, side).data),
-        values(carver.matrices(1, side).floats()),
-        squares(carver.doubles(2)),
-        reducer(carver, side) {}
+  Work(Arena& arena, int64_t side, int64_t batch)
+      : first(arena.matrices(side, side, batch).data),
+        second(arena.matrices(side, side, batch).data),
+        values(arena.matrices(1, side, batch).floats()),
+        partial(arena.doubles(side * batch)),
+        wanted(arena.doubles(batch)),
+        has(arena.doubles(batch)),
+        status(make_status(arena, batch)) {}
 
-  int64_t side;
   Pointer first, second;
   float* values;
-  double* squares;
-  Reducer reducer;
+  double* partial;
+  double* wanted;  // sums of squares, for grafting
+  double* has;
+  Status status;
 };
-
-auto tasks_of(const Batch& batch, const Settings& settings, const DeviceTraits& traits) {
-  const int64_t tiles = ceil_div(batch.rows, tile_side(batch.rows, settings)) *
-                        ceil_div(batch.cols, tile_side(batch.cols, settings));
-  return Tasks(traits, 2 * tiles * count_of(batch.matrices),
-               [&](Carver& carver) { return Work(carver, batch, settings); });
-}
 
 struct Side {
   View factor, root;
@@ -66,64 +83,72 @@ struct TileState {
   std::array<Side, 2> sides;  // left, right
 };
 
-/// One step of one tile.
+/// One step of one line of tiles.
 class Step {
  public:
-  Step(const Workbench& bench, const ActiveMatrix& active, const TileState& tile)
-      : bench_(&bench), matrix_(active.matrix), tile_(tile), step_(active.control.step) {
-    const auto frequency = static_cast<int64_t>(setting("precondition_frequency"));
-    const auto asked = static_cast<int64_t>(setting("start_preconditioning_step"));
+  Step(const Context& context, const HostedMatrix& matrix, const TileState& tiles)
+      : context_(&context), matrix_(&matrix), tiles_(tiles), step_(matrix.control->step) {
+    const auto frequency = static_cast<int64_t>(context.number("precondition_frequency"));
+    const auto asked = static_cast<int64_t>(context.number("start_preconditioning_step"));
     start_ = asked > 0 ? asked : frequency;
     refreshes_ = step_ == start_ || (step_ > start_ && step_ % frequency == 0);
   }
 
-  int64_t size() const { return tile_.gradient.rows * tile_.gradient.cols; }
-  int64_t length(int side) const { return tile_.sides[side].factor.rows; }
+  int64_t size() const { return tiles_.gradient.rows * tiles_.gradient.cols * tiles_.gradient.batch; }
+  int64_t factor_size(int side) const { return tiles_.sides[side].factor.rows * tiles_.gradient.batch; }
   bool refreshes() const { return refreshes_; }
 
   void update_factors() const {
-    const double beta2 = setting("beta2");
-    View g = tile_.gradient;
-    for (const Side& side : tile_.sides) {
-      multiply_symmetric(bench_->session, g, g.t(), side.factor,
-                         static_cast<float>(beta2 == 1 ? 1 : 1 - beta2), static_cast<float>(beta2));
-      if (step_ == 1) set_identity(bench_->device(), side.root);
+    const double beta2 = context_->number("beta2");
+    View g = tiles_.gradient;
+    for (const Side& side : tiles_.sides) {
+      products().symmetric(g, g.t(), side.factor, static_cast<float>(beta2 == 1 ? 1 : 1 - beta2),
+                           static_cast<float>(beta2));
+      if (step_ == 1) set_identity(context_->device, side.root);
       g = g.t();
     }
   }
 
-  void refresh_root(int side, const Work& work) const {
-    Device& device = bench_->device();
-    const auto& [factor, root] = tile_.sides[side];
-    const double beta2 = setting("beta2");
-    const View vectors = View::dense(work.first, factor.rows, factor.rows);
-    const View fresh = View::dense(work.second, factor.rows, factor.rows);
-    if (eigendecompose(bench_->session, factor, beta2 == 1 ? 1 : correction(beta2), vectors, work.values,
-                       work.reducer)) {
-      device.launch(WeighEigenvectors{vectors, work.values, setting("eps")});
-      multiply_symmetric(bench_->session, vectors.t(), vectors, fresh);
-      if (work.reducer.is_finite(device, fresh)) return device.launch(Combine{fresh, root});
+  /// A failure in fp32 is retried in fp64.
+  void refresh_roots(int which, const Work& work) const {
+    Device& device = context_->device;
+    const Side& side = tiles_.sides[which];
+    const double beta2 = context_->number("beta2");
+    const float scale = beta2 == 1 ? 1 : correction(beta2);
+    const View vectors = View::dense(work.first, side.factor.rows, side.factor.rows, side.factor.batch);
+    eigendecompose(device, side.factor, scale, vectors, work.values, work.status);
+    for (const int64_t tile : store_roots(vectors, side.root, work)) {
+      if (eigendecompose_wide(device, side.factor.some(tile, 1), scale, vectors.some(0, 1), work.values,
+                              work.status) &&
+          store_roots(vectors.some(0, 1), side.root.some(tile, 1), work).empty()) {
+        continue;
+      }
+      context_->warn(
+          fmt::format("\"{0}\", step {1}: no inverse root of a {2} x {2} factor was found; keeping the last "
+                      "preconditioner",
+                      matrix_->name, step_, side.factor.rows));
     }
-    bench_->session.warn(fmt::format(
-        "\"{}\", step {}: no inverse root of a {} x {} factor was found; keeping the last preconditioner",
-        matrix_->name, step_, factor.rows, factor.rows));
   }
 
   /// Replaces the gradient by the direction.
   void precondition(const Work& work) const {
-    Device& device = bench_->device();
-    const auto& [gradient, momentum, second_moment, sides] = tile_;
-    const std::string& grafting = word_of(bench_->settings, "grafting");
-    const double beta1 = setting("beta1");
-    if (has_second_moment(bench_->settings)) {
-      const double given = setting("grafting_beta2");
+    Device& device = context_->device;
+    const auto& [gradient, momentum, second_moment, sides] = tiles_;
+    const std::string& grafting = word_of(context_->settings, "grafting");
+    const double beta1 = context_->number("beta1");
+    if (has_second_moment(context_->settings)) {
+      const double given = context_->number("grafting_beta2");
       const double beta2 =
           grafting == "adagrad" ? 1 : (given >= 0 ? given : (grafting == "adam" ? 0.999 : 0.99));
       const double root_scale = grafting == "adam" ? 1 / std::sqrt(1 - std::pow(beta2, step_)) : 1;
-      device.launch(Moments{gradient, momentum, second_moment, gradient, static_cast<float>(beta1),
-                            static_cast<float>(1 - beta1), static_cast<float>(beta2),
-                            static_cast<float>(beta2 == 1 ? 1 : 1 - beta2), correction(beta1),
-                            static_cast<float>(root_scale), bench_->value("grafting_eps")});
+      device.launch(
+          Moments{gradient,
+                  momentum,
+                  second_moment,
+                  gradient,
+                  {static_cast<float>(beta1), static_cast<float>(1 - beta1), static_cast<float>(beta2),
+                   static_cast<float>(beta2 == 1 ? 1 : 1 - beta2), correction(beta1),
+                   static_cast<float>(root_scale), static_cast<float>(context_->number("grafting_eps"))}});
     } else {
       device.launch(Combine{gradient, momentum, static_cast<float>(1 - beta1), static_cast<float>(beta1)});
       if (step_ < start_) device.launch(Combine{momentum, gradient, correction(beta1)});
@@ -131,24 +156,35 @@ class Step {
     if (step_ < start_) return;
 
     const bool sgd = grafting == "sgd";  // whose direction is the corrected momentum
-    if (grafting != "none") work.reducer.sum_squares(device, sgd ? momentum : gradient, work.squares);
-    const View half = View::dense(work.first, gradient.rows, gradient.cols);
-    multiply(bench_->session, sides[0].root, momentum, half, correction(beta1));
-    multiply(bench_->session, half, sides[1].root.t(), gradient);  // symmetric, and faster to read so
+    if (grafting != "none") sum_squares(device, sgd ? momentum : gradient, work.partial, work.wanted);
+    const View half = View::dense(work.first, gradient.rows, gradient.cols, gradient.batch);
+    products().general(sides[0].root, momentum, half, correction(beta1));
+    products().general(half, sides[1].root.t(), gradient);  // symmetric, and faster to read so
     if (grafting == "none") return;
-    work.reducer.sum_squares(device, gradient, work.squares + 1);
-    device.launch(MatchNorm{gradient, work.squares, sgd ? correction(beta1) : 1});
+    sum_squares(device, gradient, work.partial, work.has);
+    device.launch(MatchNorm{gradient, work.wanted, work.has, sgd ? correction(beta1) : 1});
   }
 
  private:
-  double setting(std::string_view name) const { return number_of(bench_->settings, name); }
+  Products products() const { return {context_->device, word_of(context_->settings, "precision") == "tf32"}; }
   float correction(double beta) const {
-    return setting("bias_correction") != 0 ? static_cast<float>(1 / (1 - std::pow(beta, step_))) : 1;
+    return context_->number("bias_correction") != 0 ? static_cast<float>(1 / (1 - std::pow(beta, step_))) : 1;
   }
 
-  const Workbench* bench_;
+  /// From eigenvectors and eigenvalues. Returns the tiles whose roots stay as they were.
+  std::vector<int64_t> store_roots(const View& vectors, const View& roots, const Work& work) const {
+    Device& device = context_->device;
+    const View fresh = View::dense(work.second, vectors.rows, vectors.rows, vectors.batch);
+    device.launch(WeighEigenvectors{vectors, work.values, context_->number("eps")});
+    Products{device}.symmetric(vectors.t(), vectors, fresh);
+    device.launch(FlagNotFinite{fresh, work.status});
+    device.launch(ByStatus{fresh, roots, work.status});
+    return failures(device, work.status, vectors.batch);
+  }
+
+  const Context* context_;
   const HostedMatrix* matrix_;
-  TileState tile_;
+  TileState tiles_;
   int64_t step_;
   int64_t start_;
   bool refreshes_;
@@ -158,27 +194,43 @@ struct Refresh {
   const Step* step;
   int side;
 
-  int64_t size() const { return step->length(side); }
+  int64_t size() const { return step->factor_size(side); }
 };
 
-std::vector<Step> steps_of(const Batch& batch, const Workbench& bench) {
-  std::vector<Step> steps;
-  for (const ActiveMatrix& active : active_matrices(batch, bench)) {
-    Carver state(active.matrix->ref.state, sizeof(float));
-    const View gradient = View::dense({active.matrix->ref.data}, batch.rows, batch.cols);
-    const View momentum = state.matrices(batch.rows, batch.cols);
-    const View second_moment =
-        has_second_moment(bench.settings) ? state.matrices(batch.rows, batch.cols) : momentum;
-    for_each_tile(
-        batch.rows, batch.cols, bench.settings, [&](int64_t row, int64_t col, int64_t rows, int64_t cols) {
-          const auto tile = [&](const View& whole) { return whole.block(row, col, rows, cols); };
-          const auto side = [&](int64_t n) { return Side{state.matrices(n, n), state.matrices(n, n)}; };
-          steps.emplace_back(
-              bench, active,
-              TileState{tile(gradient), tile(momentum), tile(second_moment), {side(rows), side(cols)}});
-        });
-  }
-  return steps;
+void add_steps(std::vector<Step>& steps, const HostedMatrix& matrix, const Tiling& tiling, int each,
+               const Context& context) {
+  Arena state(matrix.ref.state, sizeof(float));
+  const View gradient = View::dense({matrix.ref.data}, tiling.rows, tiling.cols);
+  const View momentum = state.matrices(tiling.rows, tiling.cols);
+  const View second_moment =
+      has_second_moment(context.settings) ? state.matrices(tiling.rows, tiling.cols) : momentum;
+  tiling.for_each_line(each, [&](const Line& line) {
+    const auto tiles = [&](const View& whole) {
+      View view = whole.block(line.row, line.col, line.rows, line.cols);
+      view.batch = line.count;
+      view.batch_stride = line.down ? line.rows * whole.stride : line.cols;
+      return view;
+    };
+    const int64_t floats = 2 * (line.rows * line.rows + line.cols * line.cols);
+    Pointer next{state.bytes(4 * floats * line.count)};
+    const auto square = [&](int64_t n) {
+      return View{std::exchange(next, next + n * n), n, n, n, line.count, floats};
+    };
+    const auto side = [&](int64_t n) { return Side{square(n), square(n)}; };
+    steps.emplace_back(
+        context, matrix,
+        TileState{
+            tiles(gradient), tiles(momentum), tiles(second_moment), {side(line.rows), side(line.cols)}});
+  });
+}
+
+int tiles_per_launch(const Tiling& tiling, const DeviceTraits& traits) {
+  return launch_batch(traits, tiling.side() * tiling.side(), tiling.longest_line());
+}
+
+auto tasks_of(const Batch& batch, const Tiling& tiling, int each, const DeviceTraits& traits) {
+  return Tasks(traits, 2 * tiling.tiles() * count_of(batch.matrices),
+               [side = tiling.side(), each](Arena& arena) { return Work(arena, side, each); });
 }
 
 class Shampoo final : public Optimizer {
@@ -187,37 +239,46 @@ class Shampoo final : public Optimizer {
     std::vector<StateField> fields{{"momentum", rows, cols}};
     if (has_second_moment(settings))
       fields.push_back({"grafting_" + word_of(settings, "grafting"), rows, cols});
-    for_each_tile(rows, cols, settings, [&](int64_t row, int64_t col, int64_t height, int64_t width) {
-      for (const auto& [name, side] :
-           {std::pair{"left", height}, {"left_root", height}, {"right", width}, {"right_root", width}}) {
-        fields.push_back({fmt::format("{}_{}_{}", name, row, col), side, side});
+    Tiling(rows, cols, settings).for_each_line(1, [&](const Line& tile) {
+      for (const auto& [name, side] : {std::pair{"left", tile.rows},
+                                       {"left_root", tile.rows},
+                                       {"right", tile.cols},
+                                       {"right_root", tile.cols}}) {
+        fields.push_back({fmt::format("{}_{}_{}", name, tile.row, tile.col), side, side});
       }
     });
     return fields;
   }
 
   Needs needs(const Batch& batch, const Settings& settings, const DeviceTraits& traits) const override {
-    return tasks_of(batch, settings, traits).needs(longest_side(batch, settings));
+    const Tiling tiling(batch.rows, batch.cols, settings);
+    const int each = tiles_per_launch(tiling, traits);
+    return tasks_of(batch, tiling, each, traits).needs(tiling.side(), each);
   }
 
   double overflow_norm() const override { return kFactorOverflowNorm; }
 
-  void update(const Batch& batch, const Workbench& bench) const override {
-    const auto tasks = tasks_of(batch, bench.settings, bench.device().traits());
-    std::vector<Step> steps = steps_of(batch, bench);
-    tasks.run_by_size(bench, steps, [](const Step& step, const Work& work) {
+  void update(const Batch& batch, const Context& context) const override {
+    const Tiling tiling(batch.rows, batch.cols, context.settings);
+    const int each = tiles_per_launch(tiling, context.device.traits());
+    const auto tasks = tasks_of(batch, tiling, each, context.device.traits());
+    std::vector<Step> steps;
+    for (const HostedMatrix& matrix : batch.matrices) {
+      if (matrix.control->active != 0) add_steps(steps, matrix, tiling, each, context);
+    }
+    tasks.run_by_size(context, steps, [](const Step& step, const Work& work) {
       step.update_factors();
       if (!step.refreshes()) step.precondition(work);
     });
 
-    // Each root is a task of its own, so that even a single tile has two.
+    // Each side is a task of its own, so that even a single tile has two.
     std::erase_if(steps, [](const Step& step) { return !step.refreshes(); });
     std::vector<Refresh> roots;
     for (const Step& step : steps) roots.insert(roots.end(), {{&step, 0}, {&step, 1}});
-    tasks.run_by_size(bench, roots, [](const Refresh& root, const Work& work) {
-      root.step->refresh_root(root.side, work);
+    tasks.run_by_size(context, roots, [](const Refresh& root, const Work& work) {
+      root.step->refresh_roots(root.side, work);
     });
-    tasks.run_by_size(bench, steps, [](const Step& step, const Work& work) { step.precondition(work); });
+    tasks.run_by_size(context, steps, [](const Step& step, const Work& work) { step.precondition(work); });
   }
 };
 

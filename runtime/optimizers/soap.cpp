@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "runtime/optimizers/linalg.h"
 #include "runtime/optimizers/tasks.h"
 
 namespace canzona {
@@ -19,25 +20,31 @@ int64_t longest_side(const Batch& batch, const Settings& settings) {
   return std::max(rotated_side(batch.rows, settings), rotated_side(batch.cols, settings));
 }
 
-struct Work {
-  Work(Carver& carver, const Batch& batch, const Settings& settings)
-      : side(longest_side(batch, settings)),
-        spare{carver.bytes(4 * std::max(side * side, batch.rows * batch.cols))},
-        square(carver.matrices(side, side).data),
-        keys(carver.doubles(side)),
-        ranks(carver.doubles(side)),
-        reducer(carver, side) {}
+int matrices_per_task(const Batch& batch, const Settings& settings, const DeviceTraits& traits) {
+  const int64_t side = longest_side(batch, settings);
+  return launch_batch(traits, std::max(side * side, batch.rows * batch.cols), count_of(batch.matrices));
+}
 
-  int64_t side;
-  Pointer spare, square;
+/// For a task of `count` matrices.
+struct Work {
+  Work(Arena& arena, const Batch& batch, int64_t side, int count)
+      : spare{arena.bytes(4 * std::max({side * side, batch.rows * batch.cols, side * count}))},
+        squares(arena.matrices(side, side, count).data),
+        keys(arena.doubles(side)),
+        ranks(arena.doubles(side)),
+        status(make_status(arena, 2 * count)) {}
+
+  Pointer spare, squares;
   double* keys;
   double* ranks;
-  Reducer reducer;
+  Status status;
 };
 
-auto tasks_of(const Batch& batch, const Settings& settings, const DeviceTraits& traits) {
-  return Tasks(traits, count_of(batch.matrices),
-               [&](Carver& carver) { return Work(carver, batch, settings); });
+auto tasks_of(const Batch& batch, const Settings& settings, int each, const DeviceTraits& traits) {
+  return Tasks(traits, ceil_div(count_of(batch.matrices), each),
+               [&batch, side = longest_side(batch, settings), each](Arena& arena) {
+                 return Work(arena, batch, side, each);
+               });
 }
 
 struct Side {
@@ -45,110 +52,157 @@ struct Side {
   bool columns;
 };
 
-/// One step of one matrix.
+/// One step of a few consecutive matrices. The host learns how their factorisations went in one read.
 class Step {
  public:
-  Step(const Workbench& bench, const Work& work, const Batch& batch, const HostedMatrix& matrix)
-      : bench_(bench),
-        device_(bench.device()),
+  Step(const Context& context, const Work& work, const Batch& batch, std::span<const HostedMatrix> matrices)
+      : context_(context),
+        device_(context.device),
+        products_{context.device, word_of(context.settings, "precision") == "tf32"},
         work_(work),
-        matrix_(matrix),
-        gradient_(View::dense({matrix.ref.data}, batch.rows, batch.cols)) {
-    Carver state(matrix.ref.state, sizeof(float));
-    first_ = state.matrices(batch.rows, batch.cols);
-    second_ = state.matrices(batch.rows, batch.cols);
+        matrices_(matrices) {
+    Arena state(matrices[0].ref.state, sizeof(float));
+    const auto field = [&](int64_t rows, int64_t cols) {
+      return View{state.matrices(rows, cols).data, rows, cols, cols, count_of(matrices), batch.state_stride};
+    };
+    first_ = field(batch.rows, batch.cols);
+    second_ = field(batch.rows, batch.cols);
     for (const bool columns : {false, true}) {
-      const int64_t n = rotated_side(columns ? batch.cols : batch.rows, bench.settings);
-      if (n > 0) all_sides_[rotated_++] = {state.matrices(n, n), state.matrices(n, n), columns};
+      const int64_t n = rotated_side(columns ? batch.cols : batch.rows, context.settings);
+      if (n > 0) all_sides_[rotated_++] = {field(n, n), field(n, n), columns};
     }
   }
 
-  void run(const TensorControl& control) const {
-    const double beta1 = setting("beta1");
-    const double beta2 = setting("beta2");
-    const double keep = setting("shampoo_beta") >= 0 ? setting("shampoo_beta") : beta2;
-    for (const Side& side : sides()) {
-      const View g = side.columns ? gradient_.t() : gradient_;
-      multiply_symmetric(bench_.session, g, g.t(), side.factor, static_cast<float>(1 - keep),
-                         static_cast<float>(keep));
-      if (control.step == 1) start_basis(side);
+  void run() const {
+    const auto frequency = static_cast<int64_t>(context_.number("precondition_frequency"));
+    const auto refreshes = [&](const HostedMatrix& m) {
+      return step_of(m) > 0 && step_of(m) % frequency == 0;
+    };
+    const bool any_refreshes = std::ranges::any_of(matrices_, refreshes);
+    if (any_refreshes) clear(device_, work_.status);
+    for (int at = 0; at < count_of(matrices_); ++at) {
+      if (step_of(matrices_[at]) >= 0) update(at);
+      if (!refreshes(matrices_[at])) continue;
+      rotate(at, first_.some(at, 1), true);
+      for (int side = 0; side < rotated_; ++side)
+        refresh_basis(at, all_sides_[side], work_.status.from(2 * at + side));
+      rotate(at, first_.some(at, 1), false);
     }
-    const int64_t step = control.step - 1;
-    if (step == 0) return;
-
-    // The reference decays the weights after the update, so the decay applies to the direction too.
-    double scale = control.decay;
-    if (setting("bias_correction") != 0)
-      scale *= std::sqrt(1 - std::pow(beta2, step)) / (1 - std::pow(beta1, step));
-    rotate(gradient_, false);
-    device_.launch(Moments{gradient_, first_, second_, gradient_, static_cast<float>(beta1),
-                           static_cast<float>(1 - beta1), static_cast<float>(beta2),
-                           static_cast<float>(1 - beta2), static_cast<float>(scale), 1, bench_.value("eps")});
-    rotate(gradient_, true);
-    if (step % static_cast<int64_t>(setting("precondition_frequency")) != 0) return;
-    rotate(first_, true);
-    for (const Side& side : sides()) refresh_basis(side);
-    rotate(first_, false);
+    if (any_refreshes) {
+      for (const int64_t failed : failures(device_, work_.status, 2 * count_of(matrices_)))
+        warn(failed / 2, all_sides_[failed % 2]);
+    }
+    for (int at = 0, end = 0; at < count_of(matrices_); at = end + 1) {
+      for (end = at; end < count_of(matrices_) && step_of(matrices_[end]) == 0;) ++end;
+      for (const Side& side : sides()) {
+        if (end > at) start_bases(at, end - at, side);
+      }
+    }
   }
 
  private:
-  double setting(std::string_view name) const { return number_of(bench_.settings, name); }
+  /// From 0, which only builds the factors; -1 if the matrix has no gradient.
+  static int64_t step_of(const HostedMatrix& matrix) {
+    return matrix.control->active != 0 ? matrix.control->step - 1 : -1;
+  }
   std::span<const Side> sides() const { return std::span(all_sides_).first(rotated_); }
 
+  void update(int at) const {
+    const View gradient = View::dense({matrices_[at].ref.data}, first_.rows, first_.cols);
+    const double beta1 = context_.number("beta1");
+    const double beta2 = context_.number("beta2");
+    const double keep = context_.number("shampoo_beta") >= 0 ? context_.number("shampoo_beta") : beta2;
+    for (const Side& side : sides()) {
+      const View g = side.columns ? gradient.t() : gradient;
+      products_.symmetric(g, g.t(), side.factor.some(at, 1), static_cast<float>(1 - keep),
+                          static_cast<float>(keep));
+    }
+    const int64_t step = step_of(matrices_[at]);
+    if (step == 0) return;
+
+    // The reference decays the weights after the update, so the decay applies to the direction too.
+    double scale = matrices_[at].control->decay;
+    if (context_.number("bias_correction") != 0)
+      scale *= std::sqrt(1 - std::pow(beta2, step)) / (1 - std::pow(beta1, step));
+    rotate(at, gradient, false);
+    device_.launch(Moments{gradient,
+                           first_.some(at, 1),
+                           second_.some(at, 1),
+                           gradient,
+                           {static_cast<float>(beta1), static_cast<float>(1 - beta1),
+                            static_cast<float>(beta2), static_cast<float>(1 - beta2),
+                            static_cast<float>(scale), 1, static_cast<float>(context_.number("eps"))}});
+    rotate(at, gradient, true);
+  }
+
   /// Into the bases, or back out of them.
-  void rotate(const View& x, bool back) const {
+  void rotate(int at, const View& x, bool back) const {
     View from = x;
     View to = View::dense(work_.spare, x.rows, x.cols);
     for (const Side& side : sides()) {
-      multiply(bench_.session, back ? side.basis.t() : side.basis, side.columns ? from.t() : from,
-               side.columns ? to.t() : to);
+      const View basis = side.basis.some(at, 1);
+      products_.general(back ? basis.t() : basis, side.columns ? from.t() : from, side.columns ? to.t() : to);
       std::swap(from, to);
     }
     if (rotated_ == 1) device_.launch(Combine{from, x});
   }
 
-  void start_basis(const Side& side) const {
-    const View vectors = View::dense(work_.square, side.basis.rows, side.basis.rows);
-    if (eigendecompose(bench_.session, side.factor, 1, vectors, static_cast<float*>(work_.spare.address),
-                       work_.reducer)) {
-      return device_.launch(Permute{vectors, side.basis, nullptr, false});  // the largest eigenvalue first
+  /// The largest eigenvalue comes first. A failure in fp32 is retried in fp64.
+  void start_bases(int first, int count, const Side& side) const {
+    const View vectors = View::dense(work_.squares, side.basis.rows, side.basis.rows, count);
+    auto* const values = static_cast<float*>(work_.spare.address);
+    eigendecompose(device_, side.factor.some(first, count), 1, vectors, values, work_.status);
+    for (int i = 0; i < count; ++i)
+      device_.launch(Permute{vectors.some(i, 1), side.basis.some(first + i, 1), nullptr, false});
+    for (const int64_t failed : failures(device_, work_.status, count)) {
+      const View basis = side.basis.some(first + failed, 1);
+      if (eigendecompose_wide(device_, side.factor.some(first + failed, 1), 1, vectors.some(0, 1), values,
+                              work_.status) &&
+          failures(device_, work_.status, 1).empty()) {
+        device_.launch(Permute{vectors.some(0, 1), basis, nullptr, false});
+        continue;
+      }
+      set_identity(device_, basis);
+      warn(first + failed, side);
     }
-    set_identity(device_, side.basis);
-    warn(side);
   }
 
   /// One power iteration, from the old vectors in order of their estimated eigenvalues.
-  void refresh_basis(const Side& side) const {
+  void refresh_basis(int at, const Side& side, const Status& status) const {
     const int64_t n = side.basis.rows;
+    const View basis = side.basis.some(at, 1);
     const View product = View::dense(work_.spare, n, n);
-    const View sorted = View::dense(work_.square, n, n);
-    multiply(bench_.session, side.basis, side.factor, product);
-    if (!work_.reducer.is_finite(device_, product)) return warn(side);
-    device_.launch(RowDots{product, side.basis, work_.keys});
+    const View sorted = View::dense(work_.squares, n, n);
+    Products{device_}.general(basis, side.factor.some(at, 1), product);
+    device_.launch(FlagNotFinite{product, status});
+    device_.launch(ByStatus{product, product, status, true});
+    device_.launch(RowDots{product, basis, work_.keys});
     device_.launch(RankKeys{work_.keys, n, work_.ranks});
     device_.launch(Permute{product, sorted, work_.ranks, false});
     {
-      const Session::Phase phase(bench_.session, "factorisation");
-      if (!device_.orthonormalise(sorted.floats(), n) || !work_.reducer.is_finite(device_, sorted))
-        return warn(side);
+      const Phase phase(device_, "factorisation");
+      device_.orthonormalise(sorted.floats(), n, status.of(Status::kSolver),
+                             status.of(Status::kSecondSolver));
     }
-    device_.launch(Combine{sorted, side.basis});
+    device_.launch(FlagNotFinite{sorted, status});
+    device_.launch(ByStatus{sorted, basis, status});
     const View moved = View::dense(work_.spare, second_.rows, second_.cols);
-    device_.launch(Permute{second_, moved, work_.ranks, side.columns});
-    device_.launch(Combine{moved, second_});
+    device_.launch(Permute{second_.some(at, 1), moved, work_.ranks, side.columns});
+    device_.launch(ByStatus{moved, second_.some(at, 1), status});
   }
 
-  void warn(const Side& side) const {
-    bench_.session.warn(
+  void warn(int64_t at, const Side& side) const {
+    context_.warn(
         fmt::format("\"{0}\": no eigenbasis of a {1} x {1} factor was found; keeping the last preconditioner",
-                    matrix_.name, side.basis.rows));
+                    matrices_[at].name, side.basis.rows));
   }
 
-  const Workbench& bench_;
+  const Context& context_;
   Device& device_;
+  Products products_;
   const Work& work_;
-  const HostedMatrix& matrix_;
-  View gradient_, first_, second_;
+  std::span<const HostedMatrix> matrices_;
+  View first_, second_;
   std::array<Side, 2> all_sides_{};
   int rotated_ = 0;
 };
@@ -165,18 +219,23 @@ class Soap final : public Optimizer {
   }
 
   Needs needs(const Batch& batch, const Settings& settings, const DeviceTraits& traits) const override {
-    return tasks_of(batch, settings, traits).needs(longest_side(batch, settings));
+    const int each = matrices_per_task(batch, settings, traits);
+    return tasks_of(batch, settings, each, traits).needs(longest_side(batch, settings), each);
   }
 
   int idle_steps() const override { return 1; }
 
   double overflow_norm() const override { return kFactorOverflowNorm; }
 
-  void update(const Batch& batch, const Workbench& bench) const override {
-    const std::vector<ActiveMatrix> active = active_matrices(batch, bench);
-    tasks_of(batch, bench.settings, bench.device().traits())
-        .run(bench, count_of(active), [&](int index, const Work& work) {
-          Step(bench, work, batch, *active[index].matrix).run(active[index].control);
+  void update(const Batch& batch, const Context& context) const override {
+    const DeviceTraits traits = context.device.traits();
+    const int each = matrices_per_task(batch, context.settings, traits);
+    const int count = count_of(batch.matrices);
+    tasks_of(batch, context.settings, each, traits)
+        .run(context, static_cast<int>(ceil_div(count, each)), [&](int task, const Work& work) {
+          Step(context, work, batch,
+               std::span(batch.matrices).subspan(task * each, std::min(each, count - task * each)))
+              .run();
         });
   }
 };

@@ -6,34 +6,27 @@
 #include <algorithm>
 #include <span>
 
-#include "runtime/optimizers/linalg.h"
+#include "runtime/device/arena.h"
 #include "runtime/optimizers/optimizer.h"
 
 namespace canzona {
 
-struct ActiveMatrix {
-  const HostedMatrix* matrix;
-  TensorControl control;
-};
-
-/// Those that this step updates. Blocks.
-inline std::vector<ActiveMatrix> active_matrices(const Batch& batch, const Workbench& bench) {
-  std::vector<ActiveMatrix> active;
-  for (const HostedMatrix& matrix : batch.matrices) {
-    if (const TensorControl& control = bench.controls.on_host(matrix.tensor); control.active != 0)
-      active.push_back({&matrix, control});
-  }
-  return active;
+/// How many matrices of `numel` elements share their launches, when `count` are spread over the workers.
+inline int launch_batch(const DeviceTraits& traits, int64_t numel, int64_t count) {
+  constexpr int64_t kMost = 4096;
+  const int64_t share = std::min(kMost, ceil_div(count, traits.workers));
+  return static_cast<int>(
+      std::clamp<int64_t>(traits.launch_elements / std::max<int64_t>(1, numel), 1, share));
 }
 
-/// For at most `most` tasks in a run. `carve(carver)` lays out the scratch memory of one.
-template <class Carve>
+/// For at most `most` tasks in a run. `lay_out(arena)` lays out the scratch memory of one.
+template <class Layout>
 class Tasks {
  public:
-  Tasks(const DeviceTraits& traits, int64_t most, Carve carve) : carve_(std::move(carve)) {
-    Carver carver(nullptr);
-    carve_(carver);
-    bytes_each_ = carver.used();
+  Tasks(const DeviceTraits& traits, int64_t most, Layout lay_out) : lay_out_(std::move(lay_out)) {
+    Arena arena(nullptr);
+    lay_out_(arena);
+    bytes_each_ = arena.used();
     // Larger work keeps all threads busy as it is, and is not worth a copy of its scratch for each.
     constexpr int64_t kLargestBytes = 32 << 20;
     constexpr int64_t kTotalBytes = 1 << 30;
@@ -41,31 +34,33 @@ class Tasks {
       workers_ = static_cast<int>(std::min({most, int64_t{traits.workers}, kTotalBytes / bytes_each_}));
   }
 
-  Needs needs(int64_t factor_side = 0) const { return {workers_ * bytes_each_, factor_side, workers_}; }
+  Needs needs(int64_t factor_side = 0, int64_t factor_batch = 1) const {
+    return {workers_ * bytes_each_, factor_side, factor_batch, workers_};
+  }
 
   /// Calls body(index, scratch) for each index below `count`. The calls should take about equally long.
   template <class Body>
-  void run(const Workbench& bench, int count, const Body& body) const {
+  void run(const Context& context, int count, const Body& body) const {
     const auto task = [&](int index, int worker) {
-      Carver carver(static_cast<char*>(bench.scratch) + worker * bytes_each_);
-      body(index, carve_(carver));
+      Arena arena(static_cast<char*>(context.scratch) + worker * bytes_each_);
+      body(index, lay_out_(arena));
     };
-    bench.device().run_tasks(count, workers_, std::cref(task));
+    context.device.run_tasks(count, workers_, std::cref(task));
   }
 
   /// Calls body(item, scratch) for each item, side by side only with items of the same size().
   template <class Item, class Body>
-  void run_by_size(const Workbench& bench, std::vector<Item> items, const Body& body) const {
+  void run_by_size(const Context& context, std::vector<Item> items, const Body& body) const {
     std::ranges::stable_sort(items, {}, &Item::size);
     for (std::span<const Item> rest = items; !rest.empty();) {
       const auto equal = std::ranges::upper_bound(rest, rest[0].size(), {}, &Item::size) - rest.begin();
-      run(bench, static_cast<int>(equal), [&](int index, const auto& work) { body(rest[index], work); });
+      run(context, static_cast<int>(equal), [&](int index, const auto& work) { body(rest[index], work); });
       rest = rest.subspan(equal);
     }
   }
 
  private:
-  Carve carve_;
+  Layout lay_out_;
   int64_t bytes_each_;
   int workers_ = 1;
 };

@@ -10,7 +10,7 @@
 #include <sstream>
 
 #include "planner/cli/commands.h"
-#include "schemas/files.h"
+#include "schemas/support/files.h"
 
 namespace nb = nanobind;
 using namespace canzona;

@@ -3,6 +3,7 @@
 #include <malloc.h>
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/optional.h>
+#include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
@@ -26,6 +27,18 @@ std::vector<int> group_ranks(const RankPlan& plan, int group) {
   return {ranks, ranks + members};
 }
 
+/// Calls into Python. Returns null, or the exception's text, which `failure` keeps.
+template <class Call>
+const char* failure_of(std::string& failure, const Call& call) {
+  const nb::gil_scoped_acquire lock;
+  try {
+    call();
+    return nullptr;
+  } catch (const nb::python_error& error) {
+    return (failure = nb::repr(error.value()).c_str()).c_str();
+  }
+}
+
 /// Forwards collectives to a Python object with `start` and `wait`.
 class PythonCollectives {
  public:
@@ -39,13 +52,7 @@ class PythonCollectives {
   template <class Call>
   static const char* forward(void* user, const Call& call) {
     auto& self = *static_cast<PythonCollectives*>(user);
-    const nb::gil_scoped_acquire lock;
-    try {
-      call(self);
-      return nullptr;
-    } catch (const nb::python_error& error) {
-      return (self.failure_ = nb::repr(error.value()).c_str()).c_str();
-    }
+    return failure_of(self.failure_, [&] { call(self); });
   }
 
   static const char* start(void* user, const canzona_collective* c) {
@@ -67,22 +74,67 @@ class PythonCollectives {
   std::string failure_;
 };
 
-/// The runtime is destroyed first, because it may still call the collectives.
+/// Forwards a matrix optimizer's calls to a Python object with `name`, `state_floats` and `update`.
+class PythonOptimizer {
+ public:
+  explicit PythonOptimizer(nb::object target)
+      : target_(std::move(target)), name_(nb::cast<std::string>(target_.attr("name"))) {}
+
+ private:
+  static int64_t state_floats(void* user, int64_t rows, int64_t cols) {
+    const nb::gil_scoped_acquire lock;
+    return nb::cast<int64_t>(static_cast<PythonOptimizer*>(user)->target_.attr("state_floats")(rows, cols));
+  }
+  static const char* update(void* user, const canzona_update* u) {
+    auto& self = *static_cast<PythonOptimizer*>(user);
+    return failure_of(self.failure_, [&] {
+      self.target_.attr("update")(u->rows, u->cols, address(u->matrix), address(u->state), u->step,
+                                  address(u->stream));
+    });
+  }
+
+  nb::object target_;
+  std::string name_;
+  std::string failure_;
+
+ public:
+  const canzona_optimizer callbacks{sizeof callbacks, this, name_.c_str(), nullptr, state_floats, update};
+};
+
+/// Hands a line to `logging`, with that module's number for the level.
+void log_to_python(void* /*user*/, canzona_log_level level, const char* line) {
+  std::string ignored;  // a handler that fails must not fail the step
+  failure_of(ignored, [&] {
+    nb::module_::import_("logging").attr("getLogger")("canzona").attr("log")(50 - 10 * level, "%s", line);
+  });
+}
+
+/// The runtime is destroyed first, because it may still call the others.
 struct BoundRuntime {
   std::unique_ptr<PythonCollectives> collectives;
+  std::unique_ptr<PythonOptimizer> optimizer;
   std::optional<Runtime> runtime;
+
+  BoundRuntime() = default;
+  BoundRuntime(BoundRuntime&&) = default;
+  ~BoundRuntime() {
+    const nb::gil_scoped_release unlocked;  // a thread that it joins may be waiting to log
+    runtime.reset();
+  }
 };
 
 void create(BoundRuntime* self, const RankPlan& plan, const std::vector<std::string>& settings,
             const std::vector<int>& tensor_groups, uintptr_t parameters, uintptr_t gradients, int wire,
             int threads, double timeout, const nb::object& collectives, std::optional<int> cuda_device,
-            uintptr_t stream, const nb::bytes& nccl_id) {
+            uintptr_t stream, const nb::bytes& nccl_id, int tp_wire, int gathers_ahead, int log_level,
+            uintptr_t sgemm, const nb::object& optimizer) {
   if (std::ssize(tensor_groups) != plan.info().tensors)
     throw nb::value_error("tensor_groups needs an entry for each tensor");
   BoundRuntime made;
   std::vector<const char*> texts(settings.size());
   std::ranges::transform(settings, texts.begin(), &std::string::c_str);
   if (!collectives.is_none()) made.collectives = std::make_unique<PythonCollectives>(collectives, plan);
+  if (!optimizer.is_none()) made.optimizer = std::make_unique<PythonOptimizer>(optimizer);
   const canzona_config config{.size = sizeof config,
                               .backend = cuda_device ? CANZONA_CUDA : CANZONA_CPU,
                               .threads = threads,
@@ -94,9 +146,15 @@ void create(BoundRuntime* self, const RankPlan& plan, const std::vector<std::str
                               .parameters = pointer(parameters),
                               .gradients = pointer(gradients),
                               .collectives = made.collectives ? &made.collectives->callbacks : nullptr,
+                              .optimizer = made.optimizer ? &made.optimizer->callbacks : nullptr,
                               .cuda_device = cuda_device.value_or(0),
                               .cuda_stream = pointer(stream),
-                              .nccl_id = nccl_id.size() == CANZONA_NCCL_ID_BYTES ? nccl_id.c_str() : nullptr};
+                              .nccl_id = nccl_id.size() == CANZONA_NCCL_ID_BYTES ? nccl_id.c_str() : nullptr,
+                              .tp_wire = static_cast<canzona_dtype>(tp_wire),
+                              .gathers_ahead = gathers_ahead,
+                              .log_level = static_cast<canzona_log_level>(log_level),
+                              .log = log_to_python,
+                              .sgemm = reinterpret_cast<canzona_sgemm>(pointer(sgemm))};
   {
     const nb::gil_scoped_release unlocked;
 #ifdef __GLIBC__
@@ -158,9 +216,12 @@ void bind_runtime(nb::module_& m) {
       .def("__init__", create, nb::arg("plan"), nb::arg("settings"), nb::arg("tensor_groups"),
            nb::arg("parameters"), nb::arg("gradients"), nb::arg("wire"), nb::arg("threads"),
            nb::arg("timeout"), nb::arg("collectives").none(), nb::arg("cuda_device").none(),
-           nb::arg("stream"), nb::arg("nccl_id"))
-      .def("set_stream",
-           [](Self r, uintptr_t stream) { check(canzona_set_stream(r.runtime->get(), pointer(stream))); })
+           nb::arg("stream"), nb::arg("nccl_id"), nb::arg("tp_wire"), nb::arg("gathers_ahead"),
+           nb::arg("log_level"), nb::arg("sgemm"), nb::arg("optimizer").none())
+      .def(
+          "set_stream",
+          [](Self r, uintptr_t stream) { check(canzona_set_stream(r.runtime->get(), pointer(stream))); },
+          unlocked)
       .def("set", [](Self r, int group, const std::string& name,
                      double value) { r.runtime->set(group, name, value); })
       .def(
@@ -178,6 +239,21 @@ void bind_runtime(nb::module_& m) {
           unlocked)
       .def(
           "await_parameters", [](Self r, int tensor) { r.runtime->await_parameters(tensor); }, unlocked)
+      .def(
+          "scale_rows",
+          [](Self r, const std::vector<std::pair<int, std::vector<float>>>& scales) {
+            std::vector<int> tensors;
+            std::vector<int64_t> rows;
+            std::vector<const float*> factors;
+            for (const auto& [tensor, list] : scales) {
+              tensors.push_back(tensor);
+              rows.push_back(std::ssize(list));
+              factors.push_back(list.data());
+            }
+            check(canzona_scale_rows(r.runtime->get(), static_cast<int>(scales.size()), tensors.data(),
+                                     rows.data(), factors.data()));
+          },
+          unlocked)
       .def(
           "report", [](Self r) { return r.runtime->report(); }, unlocked)
       .def("take_warning",
@@ -197,13 +273,18 @@ void bind_runtime(nb::module_& m) {
              for (size_t i = 0; i < all.size(); ++i) all[i] = r.runtime->state(static_cast<int>(i));
              return all;
            })
-      .def("read",
-           [](Self r, uintptr_t host, uintptr_t device, size_t bytes) {
-             check(canzona_read(r.runtime->get(), pointer(host), pointer(device), bytes));
-           })
-      .def("write", [](Self r, uintptr_t device, uintptr_t host, size_t bytes) {
-        check(canzona_write(r.runtime->get(), pointer(device), pointer(host), bytes));
-      });
+      .def(
+          "read",
+          [](Self r, uintptr_t host, uintptr_t device, size_t bytes) {
+            check(canzona_read(r.runtime->get(), pointer(host), pointer(device), bytes));
+          },
+          unlocked)
+      .def(
+          "write",
+          [](Self r, uintptr_t device, uintptr_t host, size_t bytes) {
+            check(canzona_write(r.runtime->get(), pointer(device), pointer(host), bytes));
+          },
+          unlocked);
 }
 
 }  // namespace
@@ -233,6 +314,7 @@ NB_MODULE(_runtime, m) {
       .def("bucket", &RankPlan::bucket)
       .def("group", group_ranks);
   bind_runtime(m);
+  m.def("cpu_has_bf16", [] { return canzona_cpu_has_bf16() != 0; });
   m.def("nccl_id", [] {
     std::array<char, CANZONA_NCCL_ID_BYTES> id{};
     check(canzona_nccl_id(id.data()));

@@ -8,7 +8,7 @@
 #include "planner/models/model.h"
 #include "planner/planner.h"
 #include "planner/report/report.h"
-#include "schemas/files.h"
+#include "schemas/support/files.h"
 
 using namespace canzona;
 
@@ -34,7 +34,7 @@ void plan_model(const Manifest& manifest, size_t choice) {
   const int tp = static_cast<int>(1 + choice % 3);
   const Topology topology{
       .dp = 2, .tp = tp, .pp = static_cast<int>(1 + choice / 3 % 2), .etp = tp, .fsdp = choice % 5 == 0};
-  const Plan plan = make_plan(manifest, topology, {.split = Split::kAll});
+  const Plan plan = make_plan(manifest, topology, {.split = parse_split("all")});
   try {
     report_on(read_plan(JsonDocument(write_plan(plan), "plan")));
   } catch (const Error& error) {

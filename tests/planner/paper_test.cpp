@@ -73,8 +73,7 @@ Assignment algorithm_3(const Problem& problem) {
 }
 
 Method megatron_row(const std::string& model, int dp, int tp) {
-  return baselines(plan_of(model, fmt::format("--dp {} --tp {} --split none --strategy asc", dp, tp)), {})
-      .at(2);
+  return baselines(plan_of(model, fmt::format("--dp {} --tp {} --split none --strategy asc", dp, tp))).at(2);
 }
 
 }  // namespace

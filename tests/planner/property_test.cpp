@@ -61,7 +61,8 @@ Case random_case(unsigned seed) {
       "{}",
       std::max(1, ep) * pick({1, 2, 3, 7}), pick({1, 1, 2}), random() % 5 == 0 ? "fsdp" : "tp", tp, pp,
       pp == 1 ? 1 : pick({1, 2}), pick({1, 500, 5000, 1000000}), pick({73728, 100000, 1 << 30}),
-      names_of(Split{})[random() % 4], std::array{"muon", "muon", "shampoo", "soap"}[random() % 4]);
+      std::array{"none", "qkv", "fc1", "all"}[random() % 4],
+      std::array{"muon", "muon", "shampoo", "soap"}[random() % 4]);
   if (ep > 0) result.flags += fmt::format(" --ep {} --etp {}", ep, pick({1, tp}));
   return result;
 }
@@ -126,6 +127,7 @@ void check_rules(const Plan& plan, bool in_order) {
           (!tensor.trained() ? 0 : (tensor.experts > 0 && !tensor.expert ? plan.topology.ep : 1)));
   }
   const Analysis analysis(plan);
+  CHECK(plan.lower_bound_work <= std::ranges::max(analysis.work));
   CHECK(plan.lower_bound_flops <= std::ranges::max(analysis.flops));
   for (const Timeline& timeline : analysis.timelines) {
     for (const auto& hosts : timeline) {
@@ -145,13 +147,24 @@ TEST_CASE("every strategy obeys the rules of a plan") {
       Plan plan = plan_of(c.model, c.flags + more);
       check_rules(plan, in_order);
       const Analysis analysis(plan);
-      return std::pair(std::ranges::max(analysis.flops), analysis.critical_path_flops);
+      return std::pair(std::ranges::max(analysis.work), analysis.critical_path_flops);
     };
     made(" --strategy asc", true);
     made(" --strategy lb-asc --alpha 0.3 --cost flops", true);
     const auto paper = made(" --strategy lb-asc", true);
-    for (const auto& [busiest, path] : {made("", false), made(" --keep-order", true)})
-      CHECK((busiest <= paper.first && path <= paper.second));
+    for (const bool in_order : {false, true}) {
+      const std::string order = in_order ? " --keep-order" : "";
+      made(order, in_order);
+      made(order + " --share always", in_order);
+      CHECK(made(order + " --share never", in_order).first <= paper.first);
+    }
+    // Under the standard iteration the work is the nominal FLOPs, in which the path is reported.
+    const std::string nominal = c.flags.find("muon") == std::string::npos
+                                    ? " --share never"
+                                    : " --share never --set iteration=standard";
+    const auto published = made(nominal + " --strategy lb-asc", true);
+    for (const auto& [busiest, path] : {made(nominal, false), made(nominal + " --keep-order", true)})
+      CHECK((busiest <= published.first && path <= published.second));
   }
 }
 

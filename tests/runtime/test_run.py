@@ -3,36 +3,14 @@
 import filecmp
 import json
 import math
-import os
-import random
 
 import pytest
 from safetensors import safe_open
 
+from awkward import AWKWARD
 from harness import BUILD, CANZONA_RUN, ROOT, canzona, mpirun, run
 
 SAMPLES = ROOT / "tests" / "samples"
-# Uneven shards, fewer KV groups than TP ranks, and a replicated matrix. On 8 ranks some host nothing.
-AWKWARD = [
-    {"name": "embed.weight", "shape": [101, 22], "tp_dim": 0},
-    {
-        "name": "qkv.weight",
-        "shape": [50, 22],
-        "tp_dim": 0,
-        "fused": {"kind": "qkv", "sizes": [30, 10, 10], "groups": 2},
-    },
-    {"name": "proj.weight", "shape": [22, 30], "tp_dim": 1},
-    {"name": "router.weight", "shape": [5, 22]},
-    {
-        "name": "fc1.weight",
-        "shape": [70, 22],
-        "tp_dim": 0,
-        "tp_stride": 2,
-        "fused": {"kind": "fc1", "sizes": [35, 35]},
-    },
-    {"name": "fc1.bias", "shape": [70], "tp_dim": 0, "tp_stride": 2},
-    {"name": "norm.weight", "shape": [22]},
-]
 
 
 @pytest.mark.parametrize("split", ["none", "all"])
@@ -98,96 +76,6 @@ def test_a_moe_config_on_every_kind_of_parallelism(planned, tmp_path, layout):
 
 def test_two_full_size_layers_of_qwen3(planned):
     planned("--layers 2 --dp 1 --tp 2", "qwen3-0.6b").verify("--steps", 1, timeout=500)
-
-
-def random_model(rng):
-    def side():
-        return rng.choice([1, 2, 5, 8, 16, 18, 24, 33])
-
-    tensors = [{"name": "embed", "shape": [side(), side()], "tp_dim": 0, "tp_pad": rng.choice([0, 4])}]
-    experts = rng.choice([0, 0, 2, 4])
-    for layer in range(4):
-        half, groups, expert_shape = side(), rng.choice([1, 2]), [side(), side()]
-        kinds = [
-            {"shape": [side(), side()], "tp_dim": rng.choice([0, 1, None])},
-            {"shape": [side()], "tp_dim": rng.choice([0, None]), "dtype": rng.choice(["fp32", None])},
-            {"shape": [side(), 2, 3], "tp_dim": rng.choice([0, 1, 2]), "frozen": rng.random() < 0.3},
-            {"shape": [3, side(), 8], "stacked": True, "tp_dim": rng.choice([0, 1, 2])},
-            {
-                "shape": [16, side()],
-                "tp_dim": 0,
-                "fused": {"kind": "qkv", "sizes": [8, 4, 4], "groups": groups},
-            },
-            {
-                "shape": [2 * half, side()],
-                "tp_dim": 0,
-                "tp_stride": 2,
-                "fused": {"kind": "fc1", "sizes": [half, half]},
-            },
-            {
-                "shape": [side(), 2 * half],
-                "tp_dim": 1,
-                "fused": {"sizes": [half, half], "groups": half, "dim": 1},
-            },
-        ]
-        chosen = rng.sample(kinds, 3)
-        if experts:
-            chosen.append(
-                {
-                    "shape": [experts, 16, side()],
-                    "experts": experts,
-                    "tp_dim": 1,
-                    "tp_stride": 2,
-                    "fused": {"kind": "fc1", "sizes": [8, 8]},
-                }
-            )
-            chosen += [
-                {"shape": expert_shape, "experts": experts, "expert": e, "tp_dim": 1} for e in range(experts)
-            ]
-        tensors += [{"name": f"h.{layer}.t{i}", **keys} for i, keys in enumerate(chosen)]
-    if rng.random() < 0.5:
-        tensors.append({"name": "head", "shape": tensors[0]["shape"], "tied_to": "embed"})
-    return tensors, experts
-
-
-def random_topology(rng, experts):
-    while True:
-        dp, cp, tp, pp = (
-            rng.choice([1, 2, 3, 4]),
-            rng.choice([1, 1, 2]),
-            rng.choice([1, 2, 3, 4]),
-            rng.choice([1, 1, 2]),
-        )
-        ep, etp = (rng.choice([1, 2, experts]), rng.choice([1, 2, tp])) if experts else (1, tp)
-        if dp * cp * tp * pp <= 8 and dp * cp * tp % (ep * etp) == 0:
-            return (
-                f"--dp {dp} --cp {cp} --{rng.choice(['tp', 'tp', 'fsdp'])} {tp} --pp {pp} "
-                f"--vpp {rng.choice([1, pp])} --ep {ep} --etp {etp} "
-                f"--strategy {rng.choice(['joint', 'joint', 'joint --keep-order', 'lb-asc', 'asc'])} "
-                f"--dtype {rng.choice(['fp32', 'bf16'])} "
-                f"--bucket-size {rng.choice([1, 500, 10**6])} --micro-group-cap {rng.choice([8712, 10**6])}"
-            )
-
-
-@pytest.mark.parametrize("seed", range(int(os.environ.get("CANZONA_RANDOM_CASES", 16))))
-def test_random_models_resumed_on_random_topologies(planned, tmp_path, seed):
-    rng = random.Random(seed)
-    model, experts = random_model(rng)
-    optimizer = [
-        "muon",
-        f"shampoo --set precondition_frequency={rng.choice([1, 3])} --set beta2={rng.choice([1, 0.9])} "
-        f"--set grafting={rng.choice(['none', 'sgd', 'adagrad', 'rmsprop', 'adam'])} "
-        f"--set weight_decay=0.1 --set max_preconditioner_dim={rng.choice([0, 10])}",
-        f"soap --set precondition_frequency=2 --set max_preconditioner_dim={rng.choice([0, 10])}",
-    ][seed % 3]
-    common = f" --split {rng.choice(['none', 'qkv', 'fc1', 'all'])} --optimizer {optimizer}"
-    clip = ["--clip", rng.choice([0, 20])]
-    planned(random_topology(rng, experts) + common, model).verify(
-        "--steps", 4, "--save", tmp_path / "saved", *clip
-    )
-    assert "after 9 steps" in planned(random_topology(rng, experts) + common, model).verify(
-        "--steps", 5, "--load", tmp_path / "saved", *clip
-    )
 
 
 def test_verification_fails_when_a_shard_is_misrouted(planned):

@@ -55,7 +55,7 @@ TEST_CASE("shards follow torch.chunk, section by section") {
     {"name": "qkv", "shape": [16, 8], "tp_dim": 0, "fused": {"kind": "qkv", "sizes": [8, 4, 4], "groups": 2}},
     {"name": "embed", "shape": [1000, 8], "tp_dim": 0, "tp_pad": 128})");
   const auto on = [&](int tensor, int tp) {
-    return ShardedTensor(m.tensors[tensor], {.tp = tp, .etp = tp}, Split::kAll, kDense);
+    return ShardedTensor(m.tensors[tensor], {.tp = tp, .etp = tp}, parse_split("all"), kDense);
   };
   CHECK(on(0, 8).shard_region(5).rows == Spans{{15, 18}});
   CHECK(on(0, 8).local_numel(6) == 0);

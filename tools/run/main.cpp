@@ -1,7 +1,7 @@
 #include <filesystem>
 
 #include "planner/cli/flags.h"
-#include "schemas/files.h"
+#include "schemas/support/files.h"
 #include "tools/run/trainer.h"
 
 namespace canzona::run {
@@ -25,6 +25,14 @@ std::optional<int> parse(int argc, char** argv, RunOptions& o) {
   add_choice<DType>(&app, "--dtype", o.dtype,
                     "Parameter type; bf16 also lets Muon multiply in bf16 (default: the plan's)");
   add_choice<DType>(&app, "--wire", o.wire, "Type of gradients and updates in transit (default: fp32)");
+  add_choice<DType>(&app, "--tp-wire", o.tp_wire,
+                    "Type of matrices between shards and hosts (default: that of --wire)");
+  add_count(&app, "--gathers-ahead", o.gathers_ahead, 0, INT32_MAX,
+            "Buckets whose all-gather starts before they are awaited (default: 0, all)");
+  add_real(&app, "--scale-rows", o.scale_rows, 0,
+           "After the last step, multiply every third row of each matrix by X, as QK-clip does")
+      ->excludes(save);
+  app.add_flag("--verbose", o.verbose, "Log the plan's hash, library versions, memory and each collective");
   add_list(&app, "--set", settings, "NAME=VALUE",
            "A setting of the matrix optimizer, over the plan's; may repeat");
   add_real(&app, "--clip", o.clip, 0, "Clip the global gradient norm to X");
@@ -49,6 +57,7 @@ std::optional<int> parse(int argc, char** argv, RunOptions& o) {
     reject_empty_values({argv + 1, argv + argc});
     app.parse(argc, argv);
   } catch (const CLI::ParseError& error) {
+    if (error.get_exit_code() != 0) reject_unknown_flags(app);
     return app.exit(error) == 0 ? 0 : 2;
   }
   o.settings = within("--set", [&] { return parse_settings(settings); });
@@ -80,6 +89,7 @@ int train(const RunOptions& options, const World& world) {
     if (times.size() < kTimedSteps) times.push_back(std::move(time));
     progress("step", step, options.steps);
   }
+  if (options.scale_rows != 1) trainer.scale_rows();
   if (!options.save.empty()) trainer.runtime().save(options.save);
 
   const std::vector<std::string> reports =
@@ -103,20 +113,23 @@ int report(const std::exception& error, bool bad_input) {
 
 int main(int argc, char** argv) {
   using namespace canzona;
+  std::optional<run::World> world;
+  int status = 0;
   try {
     run::RunOptions options;
-    if (const std::optional<int> status = run::parse(argc, argv, options)) return *status;
-    run::World world;
-    world.timeout_seconds = options.timeout_seconds;
-    const int status = run::train(options, world);
+    if (const std::optional<int> done = run::parse(argc, argv, options)) return *done;
+    world.emplace().timeout_seconds = options.timeout_seconds;
+    status = run::train(options, *world);
     std::fflush(stdout);
-    world.finish();
+    world->finish();
     return status;
   } catch (const Failure& error) {
-    return run::report(error, error.status() == CANZONA_BAD_INPUT || error.status() == CANZONA_FILE_ERROR);
+    status = run::report(error, error.status() == CANZONA_BAD_INPUT || error.status() == CANZONA_FILE_ERROR);
   } catch (const Error& error) {
-    return run::report(error, error.fault() == Fault::kInput || error.fault() == Fault::kFile);
+    status = run::report(error, error.fault() == Fault::kInput || error.fault() == Fault::kFile);
   } catch (const std::exception& error) {
-    return run::report(error, false);
+    status = run::report(error, false);
   }
+  if (world) world->abort(status);
+  return status;
 }

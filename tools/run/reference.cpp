@@ -87,6 +87,7 @@ using Triple = std::array<double, 3>;
 
 Triple coefficients(std::string text, int iteration) {
   if (text == "simple") return {3.4445, -4.7750, 2.0315};
+  if (text == "deepseek_v4") return iteration < 8 ? Triple{3.4445, -4.7750, 2.0315} : Triple{2, -1.5, 0.5};
   const std::vector<Triple> quintic{{4.0848, -6.8946, 2.9270},
                                     {3.9505, -6.3029, 2.6377},
                                     {3.7418, -5.5913, 2.3037},
@@ -105,6 +106,29 @@ Triple coefficients(std::string text, int iteration) {
   return list.at(std::min<size_t>(iteration, list.size() - 1));
 }
 
+/// NorMuon, on rows. `mean_squares` is a column.
+Dense normalize_rows(const Settings& s, const Dense& o, Dense& mean_squares) {
+  const double beta2 = number_of(s, "normalize_beta2");
+  const Dense averaging = build(o.cols, 1, [&](auto, auto) { return 1.0 / static_cast<double>(o.cols); });
+  mean_squares = beta2 * mean_squares + (1 - beta2) * (squares(o) * averaging);
+  const Dense p = build(o.rows, o.cols, [&](auto i, auto j) {
+    return o(i, j) / (std::sqrt(mean_squares(i, 0)) + number_of(s, "normalize_eps"));
+  });
+  return (norm(o) / norm(p)) * p;
+}
+
+Dense descend(const Settings& s, const Dense& w, const Dense& u, double lr, double radius) {
+  const std::string& mode = word_of(s, "weight_decay_mode");
+  if (mode == "hyperball") {
+    const Dense moved = w + (-lr * radius / norm(u)) * u;
+    return radius == 0 ? w : (radius / norm(moved)) * moved;
+  }
+  return build(w.rows, w.cols, [&](auto i, auto j) {
+    const bool decays = mode == "plain" || u(i, j) * w(i, j) >= 0;
+    return w(i, j) - lr * (u(i, j) + (decays ? number_of(s, "weight_decay") * w(i, j) : 0));
+  });
+}
+
 void muon(const Settings& s, const Training& training, Dense& w) {
   const double mu = number_of(s, "momentum");
   const auto m = static_cast<double>(w.rows), n = static_cast<double>(w.cols);
@@ -113,7 +137,9 @@ void muon(const Settings& s, const Training& training, Dense& w) {
                                              {"spectral", std::sqrt(std::max(m, n))},
                                              {"unit_rms_norm", std::sqrt(m / n)},
                                              {"none", 1}};
-  Dense momentum(w.rows, w.cols);
+  const double radius = norm(w);
+  const bool by_columns = n > m && word_of(s, "normalize_axis") == "longer";
+  Dense momentum(w.rows, w.cols), mean_squares(by_columns ? w.cols : w.rows, 1);
   for (int64_t step = 1; step <= training.steps; ++step) {
     const Dense g = training.gradient(step);
     momentum = mu * momentum + (1 - mu) * g;
@@ -124,9 +150,12 @@ void muon(const Settings& s, const Training& training, Dense& w) {
       const Dense gram = x * transpose(x);
       x = a * x + (b * gram + c * (gram * gram)) * x;
     }
-    const double lr = training.lr(step);
-    w = (1 - lr * number_of(s, "weight_decay")) * w +
-        (-lr * scales.at(word_of(s, "scale"))) * (m > n ? transpose(x) : x);
+    if (m > n) x = transpose(x);
+    if (number_of(s, "normalize_rows") != 0)
+      x = by_columns ? transpose(normalize_rows(s, transpose(x), mean_squares))
+                     : normalize_rows(s, x, mean_squares);
+    w = descend(s, w, (number_of(s, "extra_scale") * scales.at(word_of(s, "scale"))) * x, training.lr(step),
+                radius);
   }
 }
 

@@ -2,13 +2,15 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
-#include "schemas/checksum.h"
+#include "schemas/support/checksum.h"
 
 namespace canzona::run {
 
 StandInTensor::StandInTensor(const Plan& plan, int index, int rank, const Ties& ties)
     : spec(plan.manifest.tensors[index]),
+      crosses_stages(ties.crosses[index]),
       numel_(spec.numel()),
       seed_(checksum_of(spec.name)),
       soap_(plan.options.optimizer == "soap" && spec.update == Update::kMatrix) {
@@ -26,32 +28,48 @@ StandInTensor::StandInTensor(const Plan& plan, int index, int rank, const Ties& 
   }
   share_ = static_cast<float>(t.dp * t.cp) / static_cast<float>(contributors_);
 
-  std::optional<int> sharded_dim = spec.tp_dim;
-  if (t.fsdp) sharded_dim = spec.shape.empty() ? std::nullopt : std::optional(0);
-  if (!sharded_dim) copies = shards;
-  for (int dim = 0; dim < count_of(spec.shape); ++dim) {
-    int64_t first = 0;
-    int64_t size = spec.shape[dim];
-    if (dim == 0 && spec.tp_pad > 0) size = round_up(size, int64_t{spec.tp_pad} * (t.fsdp ? 1 : shards));
-    if (dim == 0 && spec.experts > 0 && !spec.expert) {
-      size /= expert_ranks;
-      first = size * (in_stage / shards % expert_ranks);
-    }
-    const bool cut = dim == sharded_dim;
-    const int64_t section = ceil_div(size, cut && !t.fsdp ? spec.tp_stride : 1);
-    const int64_t chunk = cut ? ceil_div(section, shards) : section;
-    const int64_t skip = cut ? chunk * (in_stage % shards) : 0;
-    held_.emplace_back();
-    for (int64_t begin = 0; begin < size; begin += section) {
-      const int64_t end = std::min({begin + skip + chunk, begin + section, size});
-      if (begin + skip < end) held_.back().emplace_back(first + begin + skip, first + end);
-    }
-  }
+  shard(t, in_stage);
+  const Split split = plan.options.split;
   if (spec.fused) {
-    const std::string kind = name_of(spec.fused->kind);
-    const std::string split = name_of(plan.options.split);
-    split_ = split != "none" && (split == "all" || split == kind || kind == "other");
+    const std::array by_kind{split.qkv || split.fc1 || split.mla, split.qkv, split.fc1, split.mla};
+    split_ = by_kind.at(static_cast<size_t>(spec.fused->kind));
   }
+  heads_ = split.heads && spec.head_dim > 0;
+}
+
+void StandInTensor::cut(int dim, int ways, int index, int sections) {
+  std::vector<int64_t> indices;
+  for (const auto& [begin, end] : std::exchange(held_[dim], {})) {
+    for (int64_t i = begin; i < end; ++i) indices.push_back(i);
+  }
+  const int64_t section = ceil_div(std::ssize(indices), sections);
+  for (int64_t at = 0; at < std::ssize(indices); ++at) {
+    if (at % section / ceil_div(section, ways) != index) continue;
+    if (held_[dim].empty() || held_[dim].back().second != indices[at])
+      held_[dim].emplace_back(indices[at], indices[at]);
+    ++held_[dim].back().second;
+  }
+  copies /= ways;
+}
+
+void StandInTensor::shard(const Topology& t, int rank) {
+  const bool experts = spec.experts > 0;
+  const bool stack = experts && !spec.expert;
+  const int shards = copies = experts ? t.etp : t.tp;
+  const int tp = t.mesh ? (experts ? t.mesh->etp : t.mesh->tp) : (t.fsdp ? 1 : shards);
+  for (const int64_t size : spec.shape) held_.push_back({{0, size}});
+  if (spec.tp_pad > 0) held_[0][0].second = round_up(spec.shape[0], int64_t{spec.tp_pad} * tp);
+  if (stack && !t.mesh) {
+    copies *= t.ep;
+    cut(0, t.ep, rank / shards % t.ep);
+  }
+  const int ep = stack && t.mesh ? t.mesh->ep : 1;
+  if (ep > 1) cut(0, ep, rank / tp % ep);
+  if (spec.tp_dim && tp > 1) cut(*spec.tp_dim, tp, rank % tp, spec.tp_stride);
+  if (!t.fsdp || spec.shape.empty()) return;
+  const bool by_rows = stack && t.mesh && spec.shape.size() > 1 &&
+                       t.mesh->expert_dim.value_or(shards / tp > spec.experts ? 1 : 0) == 1;
+  cut(spec.fsdp_dim.value_or(by_rows ? 1 : 0), shards / (tp * ep), rank % shards / (tp * ep));
 }
 
 int64_t StandInTensor::local_numel() const {
@@ -68,6 +86,7 @@ Position StandInTensor::locate(int64_t element) const {
   const int row_dim = spec.stacked ? 1 : 0;
   Position p{0, 0, 0, 1, 1};
   int64_t part = 0;
+  int64_t head = 0;
   for (int dim = count_of(spec.shape) - 1; dim >= row_dim; --dim) {
     int64_t index = element % spec.shape[dim];
     int64_t size = spec.shape[dim];
@@ -80,10 +99,15 @@ Position StandInTensor::locate(int64_t element) const {
       size = fused.sizes[part];
       index += group * (size / fused.groups);
     }
+    if (heads_ && dim == (spec.fused ? spec.fused->dim : 0)) {
+      size = split_ && spec.fused->kind == FusedKind::kMla ? size / spec.fused->groups : spec.head_dim;
+      head = index / size;
+      index %= size;
+    }
     (dim == row_dim ? p.row : p.col) += index * (dim == row_dim ? 1 : p.cols);
     (dim == row_dim ? p.rows : p.cols) *= size;
   }
-  p.matrix = element * (split_ ? count_of(spec.fused->sizes) : 1) + part;
+  p.matrix = (element + head) * (split_ ? count_of(spec.fused->sizes) : 1) + part;  // a stack has no heads
   return p;
 }
 

@@ -22,6 +22,7 @@ class StandInTensor {
   const Tensor& spec;
   /// How many ranks of one owner hold each element.
   int copies = 1;
+  bool crosses_stages;
 
   /// Calls visit(local, global) for each element of this rank's shard. `global` is spec.numel() or more in
   /// padding.
@@ -53,6 +54,9 @@ class StandInTensor {
   float gradient(int64_t step, int64_t element) const;
 
  private:
+  /// Keeps chunk `index` of `ways` in each of a dimension's `sections`.
+  void cut(int dim, int ways, int index, int sections = 1);
+  void shard(const Topology& topology, int rank);
   uint64_t random(int64_t stream, int64_t element) const;
   float first_soap_gradient(float draw, int64_t element) const;
 
@@ -60,6 +64,7 @@ class StandInTensor {
   int64_t numel_;
   uint64_t seed_;
   bool split_ = false;
+  bool heads_ = false;
   bool soap_;
   int contributor_ = 0;  // among the ranks whose gradients are summed
   int contributors_ = 1;

@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
-#include "schemas/json.h"
+#include "schemas/support/json.h"
 
 namespace canzona::run {
 namespace {

@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-#include "schemas/clock.h"
+#include "schemas/support/clock.h"
 
 namespace canzona::run {
 

@@ -45,9 +45,13 @@ Trainer::Trainer(const RunOptions& run_options, const World& job)
     given_.emplace("precision", "fp32");
   within("--set", [&] { complete_settings(plan.options.optimizer, given_); });
   config_.threads = options.threads > 0 ? options.threads : default_threads(world);
-  omp_set_num_threads(config_.threads);  // for the reference's BLAS
+  omp_set_dynamic(0);
+  omp_set_num_threads(std::min(config_.threads, omp_get_thread_limit()));  // for the reference's BLAS
   config_.timeout_seconds = options.timeout_seconds;
   config_.wire = public_dtype(options.wire);
+  config_.tp_wire = public_dtype(options.tp_wire);
+  config_.gathers_ahead = options.gathers_ahead;
+  config_.log_level = options.verbose ? CANZONA_LOG_DEBUG : CANZONA_LOG_OFF;
   if (cuda) {
     int gpus = 0;
     check(canzona_cuda_devices(&gpus));
@@ -107,7 +111,8 @@ void Trainer::start() {
   config.groups = count_of(texts);
   config.group_settings = texts.data();
   config.tensor_groups = tensor_groups.data();
-  if (options.phases) std::tie(config.trace, config.trace_user) = std::pair(&Timing::record, &timing);
+  config.trace = options.phases ? &Timing::record : nullptr;
+  config.trace_user = &timing;
 
   std::array<char, CANZONA_NCCL_ID_BYTES> id{};
   if (world.size > 1 && config.backend == CANZONA_CUDA) {
@@ -156,6 +161,27 @@ StepTime Trainer::step() {
   if (skipped) fail(Fault::kDevice, "step {} was skipped, though every gradient was finite", step);
   print_warnings();
   return time;
+}
+
+double Trainer::row_factor(int tensor, int64_t element) const {
+  const Tensor& spec = tensors[tensor].spec;
+  if (spec.update != Update::kMatrix || spec.stacked || spec.tp_pad > 0 || tensors[tensor].crosses_stages)
+    return 1;
+  return element / (spec.numel() / spec.shape[0]) % 3 == 0 ? static_cast<float>(options.scale_rows) : 1;
+}
+
+void Trainer::scale_rows() {
+  for (const int t : held) {
+    const Tensor& spec = tensors[t].spec;
+    if (row_factor(t, 0) == 1) continue;
+    const int64_t rows = spec.shape[0];
+    std::vector<float> factors(rows);
+    for (int64_t row = 0; row < rows; ++row)
+      factors[row] = static_cast<float>(row_factor(t, row * (spec.numel() / rows)));
+    const float* const list = factors.data();
+    check(canzona_scale_rows(runtime_->get(), 1, &t, &rows, &list));
+  }
+  runtime_->await_parameters();
 }
 
 void Trainer::print_warnings(bool wanted) {

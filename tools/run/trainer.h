@@ -19,6 +19,10 @@ struct RunOptions {
   BackendName backend = BackendName::kCpu;
   std::optional<DType> dtype;
   DType wire = DType::kFp32;
+  std::optional<DType> tp_wire;
+  int gathers_ahead = 0;
+  double scale_rows = 1;
+  bool verbose = false;
   Settings settings;
   int64_t steps = 3;
   double clip = 0;
@@ -38,6 +42,9 @@ class Trainer {
   /// Creates the runtime, and writes the initial weights.
   void start();
   StepTime step();
+  void scale_rows();
+  /// What that multiplies an element by.
+  double row_factor(int tensor, int64_t element) const;
   void print_warnings(bool wanted = true);
 
   const RunOptions& options;

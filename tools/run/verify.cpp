@@ -109,7 +109,7 @@ class Verifier {
       for (int64_t i = 0; i < piece.rows * piece.cols; ++i) {
         const int64_t element = (piece.row + i / piece.cols) * piece.total_cols + piece.col + i % piece.cols;
         const float value = values[i / piece.cols * piece.row_stride + i % piece.cols];
-        const double wanted = expected(element);
+        const double wanted = expected(element) * trainer_.row_factor(t, element);
         sums_[kSums * t + kErrorSquares] += std::pow(value - wanted, 2);
         sums_[kSums * t + kChangeSquares] += std::pow(wanted - tensor.initial_weight(element), 2);
         tallies_[kTallies * t + kOwnedDigest] +=
@@ -144,7 +144,7 @@ class Verifier {
 
   double tolerance(int t) const {
     const Settings settings = trainer_.settings(t);
-    if (trainer_.options.wire != DType::kFp32 ||
+    if (trainer_.options.wire != DType::kFp32 || trainer_.options.tp_wire == DType::kBf16 ||
         (settings.contains("precision") && word_of(settings, "precision") != "fp32"))
       return kLowPrecisionTolerance;
     return sums_[kSums * t + kAmbiguous] > 0 ? kAmbiguousTolerance : kTolerance;

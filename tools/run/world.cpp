@@ -1,11 +1,12 @@
 #include "tools/run/world.h"
 
 #include <chrono>
+#include <cstdio>
 #include <cstdlib>
 #include <numeric>
 #include <thread>
 
-#include "schemas/error.h"
+#include "schemas/support/error.h"
 
 namespace canzona::run {
 
@@ -26,6 +27,11 @@ World::World() {
 
 void World::finish() const {
   if (launched_) MPI_Finalize();
+}
+
+void World::abort(int status) const {
+  std::fflush(nullptr);
+  if (launched_ && size > 1) MPI_Abort(comm, status);
 }
 
 /// Sleeps between polls, so that a rank that waits leaves its core to one that works.

@@ -12,8 +12,9 @@ namespace canzona::run {
 class World {
  public:
   World();
-  /// Only for an orderly end: after an error, the process exits and the launcher ends the others.
   void finish() const;
+  /// After an error: ends the other ranks, which under some launchers would wait out their deadline.
+  void abort(int status) const;
 
   int rank = 0;
   int size = 1;

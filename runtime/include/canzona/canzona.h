@@ -1,8 +1,8 @@
 /* Canzona's runtime: loads a plan on one rank and performs optimizer steps.
  *
  * Every function that can fail returns a status, and canzona_last_error() then says why. Nothing here exits,
- * aborts or prints. Use a runtime from one thread at a time. A "collective" function must be called by every
- * rank, in the same order.
+ * aborts or prints unasked. Use a runtime from one thread at a time. A "collective" function must be called
+ * by every rank, in the same order.
  *
  * Each struct starts with its own size, so that later releases can add fields at the end. Initialise one as
  *     canzona_config config = {sizeof config};
@@ -52,8 +52,7 @@ typedef enum canzona_group {
   CANZONA_GROUP_COUNT
 } canzona_group;
 
-/* ---- A plan, as one rank sees it
- * ---------------------------------------------------------------------------- */
+/* ---- A plan, as one rank sees it ---- */
 
 typedef struct canzona_plan canzona_plan;
 
@@ -117,16 +116,16 @@ CANZONA_API canzona_status canzona_plan_bucket(const canzona_plan* plan, int buc
 typedef struct canzona_matrix_info {
   size_t size;
   int tensor;
-  const char* part; /* "" for a whole tensor, else such as "q", "3" or "3.gate" */
+  const char* part; /* "" for a whole tensor, else such as "q", "3", "3.gate", or "q.5" for a head */
   int64_t rows, cols;
   int host; /* global rank */
   int micro_group;
+  int runs; /* above 0 if it is shared: its shards stay where they are, and the host runs only the core */
 } canzona_matrix_info;
 CANZONA_API canzona_status canzona_plan_matrix(const canzona_plan* plan, int matrix,
                                                canzona_matrix_info* info);
 
-/* ---- What a trainer can supply
- * ------------------------------------------------------------------------------ */
+/* ---- What a trainer can supply ---- */
 
 typedef enum canzona_collective_kind {
   CANZONA_REDUCE_SCATTER, /* in place: member i ends with the sum of slice i; its other slices may hold
@@ -184,8 +183,22 @@ typedef struct canzona_optimizer {
 typedef void (*canzona_trace)(void* user, int thread, const char* phase, const char* detail, int64_t begin,
                               int64_t end);
 
-/* ---- The runtime
- * -------------------------------------------------------------------------------------------- */
+typedef enum canzona_log_level {
+  CANZONA_LOG_OFF = 0,
+  CANZONA_LOG_ERROR,   /* a failure, with what the rank was waiting for */
+  CANZONA_LOG_WARNING, /* what canzona_take_warning returns */
+  CANZONA_LOG_INFO,    /* the plan's hash, library versions, memory, and checkpoints */
+  CANZONA_LOG_DEBUG    /* each step and each collective */
+} canzona_log_level;
+/* Receives one line, which starts with the rank. Calls come one at a time, from any thread. */
+typedef void (*canzona_log)(void* user, canzona_log_level level, const char* line);
+
+/* Fortran's sgemm_, with 32-bit integers. */
+typedef void (*canzona_sgemm)(const char*, const char*, const int*, const int*, const int*, const float*,
+                              const float*, const int*, const float*, const int*, const float*, float*,
+                              const int*, size_t, size_t);
+
+/* ---- The runtime ---- */
 
 typedef enum canzona_backend { CANZONA_CPU = 0, CANZONA_CUDA } canzona_backend;
 #define CANZONA_NCCL_ID_BYTES 128
@@ -218,8 +231,19 @@ typedef struct canzona_config {
   void* cuda_stream;   /* cudaStream_t on which the trainer computes; default: the default stream */
   void* nccl_comm;     /* the trainer's ncclComm_t over all ranks, from which ours are split; or else */
   const void* nccl_id; /* the bytes from canzona_nccl_id, the same on all ranks */
+
+  canzona_dtype tp_wire; /* of matrices between shards and hosts, in place of `wire` */
+  /* With 0, a step starts every bucket's all-gather. With N, it starts the first N, and each wait for a
+   * bucket starts those up to N after it. All ranks must then await their parameters at the same points,
+   * since the trainer's own collectives fall between ours. */
+  int gathers_ahead;
+  canzona_log_level log_level;
+  canzona_log log; /* default: standard error */
+  void* log_user;
+  canzona_sgemm sgemm; /* on the CPU, for fp32 products. It must use OpenMP's threads */
 } canzona_config;
 
+CANZONA_API int canzona_cpu_has_bf16(void);                  /* if so, plan with --device cpu-bf16 */
 CANZONA_API canzona_status canzona_cuda_devices(int* count); /* an error if there is none */
 CANZONA_API canzona_status canzona_nccl_id(void* id);
 
@@ -251,7 +275,8 @@ CANZONA_API canzona_status canzona_read(canzona_runtime* runtime, void* host, co
 /* With CUDA: the trainer now computes on this stream, which will wait for the work on the last one. */
 CANZONA_API canzona_status canzona_set_stream(canzona_runtime* runtime, void* cuda_stream);
 
-/* Changes a numeric setting of a group, such as "lr", from the next step on. */
+/* Changes a numeric setting of a group, such as "lr", from the next step on. Do it on all ranks of the group.
+ */
 CANZONA_API canzona_status canzona_set(canzona_runtime* runtime, int group, const char* name, double value);
 
 /* This rank has finished adding to the tensor's gradient, and will not touch it until after the step. Buckets
@@ -261,7 +286,8 @@ CANZONA_API canzona_status canzona_gradient_ready(canzona_runtime* runtime, int 
  * any rank keeps its weights and its state. It starts no reduction until a gradient has been marked ready. */
 CANZONA_API canzona_status canzona_gradient_absent(canzona_runtime* runtime, int tensor);
 /* Collective. Undoes all marks, so that more can be added to the gradients; the step will see the total. This
- * costs a second reduction: it is cheaper to mark nothing before the last micro-batch. */
+ * costs a second reduction: it is cheaper to mark nothing before the last micro-batch. Afterwards
+ * each rank has the sum over the replicas in the slices that it owns, and zeros in the others. */
 CANZONA_API canzona_status canzona_resume_accumulation(canzona_runtime* runtime);
 
 typedef struct canzona_step_options {
@@ -269,7 +295,8 @@ typedef struct canzona_step_options {
   double max_gradient_norm; /* default: no clipping */
   double loss_scale;        /* by which the gradients are too large; default: 1 */
   int gradients_reduced;    /* every replica has the mean already, so it is not formed again. The same on all
-                               ranks. Only canzona_gradient_absent may have been called */
+                               ranks. Only the slices that a rank owns are read, and tied stages are still
+   summed. No tensor may be marked ready */
 } canzona_step_options;
 
 /* Collective. Sums the gradients over their replicas, divides by DP x CP, and updates, unless any of them is
@@ -280,6 +307,12 @@ CANZONA_API canzona_status canzona_step(canzona_runtime* runtime, const canzona_
 /* Call before using a tensor's parameters after a step or a load; -1 awaits all. With CUDA the stream waits,
  * and the host does not. Parameters that the trainer changes after that replace the master weights. */
 CANZONA_API canzona_status canzona_await_parameters(canzona_runtime* runtime, int tensor);
+
+/* Collective over the replicas and shards of the tensors, between steps. Multiplies each row of each tensor
+ * by a factor, in the fp32 master weights and from them in the parameters, as QK-clip does. factors[i] is
+ * host memory with rows[i] values, one for each row of the whole tensor. Await the parameters afterwards. */
+CANZONA_API canzona_status canzona_scale_rows(canzona_runtime* runtime, int count, const int* tensors,
+                                              const int64_t* rows, const float* const* factors);
 
 typedef struct canzona_report {
   size_t size;

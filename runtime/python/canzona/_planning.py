@@ -21,14 +21,14 @@ def _flags(options: Mapping[str, Any]) -> list[str]:
             words.append(flag)
         elif isinstance(value, Mapping):
             words += [f"{flag}={key}={item}" for key, item in value.items()]
-        elif name == "stage_layers" and not isinstance(value, str):
+        elif name in ("stage_layers", "split") and not isinstance(value, str):
             words.append(f"{flag}={','.join(map(str, value))}")
         else:
             words += [f"{flag}={item}" for item in (value if isinstance(value, list | tuple) else [value])]
     return words
 
 
-def _run(command: str, subject: Model, options: Mapping[str, Any], text: str = "") -> str:
+def run(command: str, subject: Model, options: Mapping[str, Any], text: str = "") -> str:
     if isinstance(subject, Mapping):
         text = json.dumps(dict(subject))
         subject = "-"
@@ -46,7 +46,7 @@ class Plan:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Plan":
-        _run("check", path, {})
+        run("check", path, {})
         return cls(_planner.read_json(os.fspath(path)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -55,19 +55,19 @@ class Plan:
 
     def summary(self) -> dict[str, Any]:
         """What `canzona inspect --json` prints."""
-        return dict(json.loads(_run("inspect", "-", {"json": True}, self.text)))
+        return dict(json.loads(run("inspect", "-", {"json": True}, self.text)))
 
     def __str__(self) -> str:
-        return _run("inspect", "-", {}, self.text)
+        return run("inspect", "-", {}, self.text)
 
 
-def plan(model: Model, *, dp: int, **options: Any) -> Plan:
+def plan(model: Model, *, dp: int | None = None, **options: Any) -> Plan:
     """As `canzona plan`. `model` is a built-in name, a path, or a manifest or config as a dict."""
     if "output" in options:
         raise TypeError("plan() takes no output; use Plan.save")
-    return Plan(_run("plan", model, {"dp": dp, **options}))
+    return Plan(run("plan", model, {"dp": dp, **options}))
 
 
 def manifest(model: Model, **options: Any) -> dict[str, Any]:
     """As `canzona manifest`."""
-    return dict(json.loads(_run("manifest", model, options)))
+    return dict(json.loads(run("manifest", model, options)))

@@ -1,17 +1,15 @@
 #include <cublas_v2.h>
 
 #include <algorithm>
+#include <bit>
 
+#include "runtime/cpu/lapack.h"
 #include "tests/cuda/stand_ins/handles.h"
 #include "tests/cuda/stand_ins/memory.h"
 #include "tests/cuda/stand_ins/numbers.h"
 #include "tests/cuda/stand_ins/streams.h"
 
 using namespace canzona::stand_in;
-
-extern "C" void sgemm_(const char* op_a, const char* op_b, const int* m, const int* n, const int* k,
-                       const float* alpha, const float* a, const int* lda, const float* b, const int* ldb,
-                       const float* beta, float* c, const int* ldc, std::size_t, std::size_t);
 
 struct cublasContext {
   static constexpr const char* kKind = "cuBLAS handle";
@@ -57,6 +55,15 @@ struct Product {
   Operand a, b, c;
   int depth, batch;
   float alpha, beta;
+  bool tf32;
+
+  std::vector<float> input(const Operand& operand, int matrix) const {
+    std::vector<float> values = operand.dense(matrix);
+    for (float& value : values) {
+      if (tf32) value = std::bit_cast<float>((std::bit_cast<std::uint32_t>(value) + 0x1000U) & ~0x1fffU);
+    }
+    return values;
+  }
 
   void announce(Footprint& footprint) const {
     for (int matrix = 0; matrix < batch; ++matrix) {
@@ -71,8 +78,8 @@ struct Product {
   void multiply(int matrix) const {
     std::vector<float> result = c.dense(matrix);  // BLAS ignores it, poison included, if beta is 0
     sgemm_(transposes_a ? "T" : "N", transposes_b ? "T" : "N", &c.rows, &c.cols, &depth, &alpha,
-           a.dense(matrix).data(), &a.rows, b.dense(matrix).data(), &b.rows, &beta, result.data(), &c.rows, 1,
-           1);
+           input(a, matrix).data(), &a.rows, input(b, matrix).data(), &b.rows, &beta, result.data(), &c.rows,
+           1, 1);
     for (int j = 0; j < c.cols; ++j) {
       char* to = c.column(matrix, j);
       for (int i = 0; i < c.rows; ++i) save(c.type, to, i, result[j * c.rows + i]);
@@ -95,6 +102,12 @@ cublasStatus_t cublasDestroy(cublasHandle_t handle) {
   Call call("cublasDestroy");
   synchronise(call, all_work());
   destroy(handle);
+  return call.fails() ? kInjected : CUBLAS_STATUS_SUCCESS;
+}
+
+cublasStatus_t cublasGetVersion(cublasHandle_t /*handle*/, int* version) {
+  const Call call("cublasGetVersion");
+  *version = CUBLAS_VERSION;
   return call.fails() ? kInjected : CUBLAS_STATUS_SUCCESS;
 }
 
@@ -134,7 +147,10 @@ cublasStatus_t cublasGemmStridedBatchedEx(cublasHandle_t handle, cublasOperation
   if (call.fails()) return kInjected;
   const cublasContext context = checked(handle);
   require(context.workspace != nullptr, "GEMM: no workspace has been set since the stream was");
-  require(compute == CUBLAS_COMPUTE_32F && context.sums_in_fp32, "GEMM: sums may be rounded below fp32");
+  const bool tf32 = compute == CUBLAS_COMPUTE_32F_FAST_TF32;
+  require(!tf32 || type_a == CUDA_R_32F, "GEMM: TF32 is for fp32 operands");
+  require((compute == CUBLAS_COMPUTE_32F || tf32) && context.sums_in_fp32,
+          "GEMM: sums may be rounded below fp32");
   require(type_a == type_b && type_a != CUDA_R_64F && (type_c == type_a || type_c == CUDA_R_32F),
           "GEMM: cuBLAS does not support these types");
   require(m > 0 && n > 0 && k > 0 && batch > 0, "GEMM: an empty product");
@@ -148,7 +164,8 @@ cublasStatus_t cublasGemmStridedBatchedEx(cublasHandle_t handle, cublasOperation
                         k,
                         batch,
                         *static_cast<const float*>(alpha),
-                        *static_cast<const float*>(beta)};
+                        *static_cast<const float*>(beta),
+                        tf32};
   product.a.check("A");
   product.b.check("B");
   product.c.check("C");

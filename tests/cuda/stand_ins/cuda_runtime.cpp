@@ -201,3 +201,17 @@ cudaError_t cudaLaunchKernel(const void* function, dim3 grid, dim3 block, void**
   submit(call, stream_of(stream), __func__, entry.bind(arguments));
   return cudaSuccess;
 }
+
+cudaError_t cudaRuntimeGetVersion(int* version) {
+  const Call call(__func__);
+  if (call.fails()) return failure();
+  *version = CUDART_VERSION;
+  return cudaSuccess;
+}
+
+cudaError_t cudaDriverGetVersion(int* version) {
+  const Call call(__func__);
+  if (call.fails()) return failure();
+  *version = CUDART_VERSION;
+  return cudaSuccess;
+}

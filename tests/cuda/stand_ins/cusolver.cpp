@@ -59,6 +59,74 @@ bool gives_up(cudaDataType type) {
   return when == "always" || (when == "fp32" && type == CUDA_R_32F);
 }
 
+cusolverStatus_t eigen_sizes(const char* name, cusolverDnHandle_t handle, cusolverDnParams_t parameters,
+                             int64_t n, cudaDataType type, int64_t leading, size_t* on_device,
+                             size_t* on_host, int64_t batch) {
+  const Call call(name);
+  if (call.fails()) return kInjected;
+  checked(handle);
+  checked(parameters);
+  check_square(n, n, leading);
+  require(n * leading * batch <= INT32_MAX && batch <= 32000, "{}: the batch is too large", name);
+  *on_device = batch * eigen_device_bytes(n, type);
+  *on_host = eigen_host_bytes(n);
+  return CUSOLVER_STATUS_SUCCESS;
+}
+
+struct Eigenproblem {
+  cusolverEigMode_t job;
+  cublasFillMode_t triangle;
+  int64_t n;
+  cudaDataType type;
+  void* matrices;
+  int64_t leading;
+  cudaDataType value_type;
+  void* values;
+  cudaDataType compute;
+  void* on_device;
+  size_t device_bytes;
+  void* on_host;
+  size_t host_bytes;
+  int* info;
+  int64_t batch;
+
+  cusolverStatus_t solve(const char* name, cusolverDnHandle_t handle, cusolverDnParams_t parameters) const {
+    Call call(name);
+    if (call.fails()) return kInjected;
+    checked(parameters);
+    check_square(n, n, leading);
+    require(job == CUSOLVER_EIG_MODE_VECTOR && size_of(type) >= 4 && value_type == type && compute == type,
+            "{}: an unsupported job or type", name);
+    require(host_bytes >= eigen_host_bytes(n), "{}: the host workspace is too small", name);
+    std::memset(on_host, kPoison, host_bytes);
+    submit(call, stream_of(checked(handle).stream), name, [*this](Footprint& footprint) {
+      use_workspace(footprint, on_device, device_bytes, batch * eigen_device_bytes(n, type));
+      for (int64_t i = 0; i < batch; ++i)
+        solve_one(footprint, static_cast<char*>(matrices) + i * n * leading * size_of(type),
+                  static_cast<char*>(values) + i * n * size_of(type), info + i);
+    });
+    return CUSOLVER_STATUS_SUCCESS;
+  }
+
+  void solve_one(Footprint& footprint, void* matrix, void* own_values, int* status) const {
+    footprint.writes(matrix, n * leading * size_of(type));
+    footprint.writes(own_values, n * size_of(type));
+    footprint.writes(status, sizeof *status);
+    for (int64_t i = 0; i < n * n; ++i)
+      require(std::isfinite(load(type, matrix, i / n * leading + i % n)), "an eigensolver got inf or NaN");
+    const char* half = triangle == CUBLAS_FILL_MODE_LOWER ? "L" : "U";
+    if (gives_up(type)) {
+      *status = 1;
+      std::memset(matrix, 0, n * leading * size_of(type));  // finite, so that only the status gives it away
+      std::memset(own_values, 0, n * size_of(type));
+    } else if (type == CUDA_R_32F) {
+      *status = syevd<float>(ssyevd_, half, n, matrix, leading, own_values);
+    } else {
+      *status = syevd<double>(dsyevd_, half, n, matrix, leading, own_values);
+    }
+  }
+};
+
 }  // namespace
 
 cusolverStatus_t cusolverDnCreate(cusolverDnHandle_t* handle) {
@@ -100,14 +168,7 @@ cusolverStatus_t cusolverDnXsyevd_bufferSize(cusolverDnHandle_t handle, cusolver
                                              int64_t leading, cudaDataType /*value_type*/,
                                              const void* /*values*/, cudaDataType /*compute*/,
                                              size_t* on_device, size_t* on_host) {
-  const Call call(__func__);
-  if (call.fails()) return kInjected;
-  checked(handle);
-  checked(parameters);
-  check_square(n, n, leading);
-  *on_device = eigen_device_bytes(n, type);
-  *on_host = eigen_host_bytes(n);
-  return CUSOLVER_STATUS_SUCCESS;
+  return eigen_sizes(__func__, handle, parameters, n, type, leading, on_device, on_host, 1);
 }
 
 cusolverStatus_t cusolverDnXsyevd(cusolverDnHandle_t handle, cusolverDnParams_t parameters,
@@ -115,34 +176,34 @@ cusolverStatus_t cusolverDnXsyevd(cusolverDnHandle_t handle, cusolverDnParams_t 
                                   cudaDataType type, void* matrix, int64_t leading, cudaDataType value_type,
                                   void* values, cudaDataType compute, void* on_device, size_t device_bytes,
                                   void* on_host, size_t host_bytes, int* info) {
-  Call call(__func__);
-  if (call.fails()) return kInjected;
-  checked(parameters);
-  check_square(n, n, leading);
-  require(job == CUSOLVER_EIG_MODE_VECTOR && size_of(type) >= 4 && value_type == type && compute == type,
-          "cusolverDnXsyevd: an unsupported job or type");
-  require(host_bytes >= eigen_host_bytes(n), "cusolverDnXsyevd: the host workspace is too small");
-  std::memset(on_host, kPoison, host_bytes);
-  submit(call, stream_of(checked(handle).stream), __func__, [=](Footprint& footprint) {
-    use_workspace(footprint, on_device, device_bytes, eigen_device_bytes(n, type));
-    footprint.writes(matrix, n * leading * size_of(type));
-    footprint.writes(values, n * size_of(type));
-    footprint.writes(info, sizeof *info);
-    for (int64_t i = 0; i < n * n; ++i)
-      require(std::isfinite(load(type, matrix, i / n * leading + i % n)), "cusolverDnXsyevd: inf or NaN");
-    const char* half = triangle == CUBLAS_FILL_MODE_LOWER ? "L" : "U";
-    if (gives_up(type)) {
-      *info = 1;
-      std::memset(matrix, 0, n * leading * size_of(type));  // finite, so that only `info` gives it away
-      std::memset(values, 0, n * size_of(type));
-    } else if (type == CUDA_R_32F) {
-      *info = syevd<float>(ssyevd_, half, n, matrix, leading, values);
-    } else {
-      *info = syevd<double>(dsyevd_, half, n, matrix, leading, values);
-    }
-  });
-  return CUSOLVER_STATUS_SUCCESS;
+  return Eigenproblem{job,          triangle,   n,          type,    matrix,
+                      leading,      value_type, values,     compute, on_device,
+                      device_bytes, on_host,    host_bytes, info,    1}
+      .solve(__func__, handle, parameters);
 }
+
+#if CUSOLVER_VERSION >= 11701
+cusolverStatus_t cusolverDnXsyevBatched_bufferSize(cusolverDnHandle_t handle, cusolverDnParams_t parameters,
+                                                   cusolverEigMode_t /*job*/, cublasFillMode_t /*triangle*/,
+                                                   int64_t n, cudaDataType type, const void* /*matrix*/,
+                                                   int64_t leading, cudaDataType /*value_type*/,
+                                                   const void* /*values*/, cudaDataType /*compute*/,
+                                                   size_t* on_device, size_t* on_host, int64_t batch) {
+  return eigen_sizes(__func__, handle, parameters, n, type, leading, on_device, on_host, batch);
+}
+
+cusolverStatus_t cusolverDnXsyevBatched(cusolverDnHandle_t handle, cusolverDnParams_t parameters,
+                                        cusolverEigMode_t job, cublasFillMode_t triangle, int64_t n,
+                                        cudaDataType type, void* matrix, int64_t leading,
+                                        cudaDataType value_type, void* values, cudaDataType compute,
+                                        void* on_device, size_t device_bytes, void* on_host,
+                                        size_t host_bytes, int* info, int64_t batch) {
+  return Eigenproblem{job,          triangle,   n,          type,    matrix,
+                      leading,      value_type, values,     compute, on_device,
+                      device_bytes, on_host,    host_bytes, info,    batch}
+      .solve(__func__, handle, parameters);
+}
+#endif
 
 cusolverStatus_t cusolverDnSgeqrf_bufferSize(cusolverDnHandle_t handle, int m, int n, float* /*matrix*/,
                                              int leading, int* length) {

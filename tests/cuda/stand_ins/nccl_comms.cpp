@@ -77,6 +77,12 @@ const char* ncclGetErrorString(ncclResult_t result) {
 }
 const char* ncclGetLastError(ncclComm_t /*comm*/) { return ""; }
 
+ncclResult_t ncclGetVersion(int* version) {
+  const Call call(__func__);
+  *version = static_cast<int>(switch_number("nccl_version", NCCL_VERSION_CODE));
+  return call.fails() ? kInjected : ncclSuccess;
+}
+
 ncclResult_t ncclGetUniqueId(ncclUniqueId* id) {
   const Call call(__func__);
   if (call.fails()) return kInjected;

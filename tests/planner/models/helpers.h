@@ -5,7 +5,7 @@
 #include <random>
 
 #include "planner/models/model.h"
-#include "schemas/files.h"
+#include "schemas/support/files.h"
 #include "tests/catch.h"
 
 namespace canzona {

@@ -1,6 +1,6 @@
 #include <filesystem>
 
-#include "schemas/files.h"
+#include "schemas/support/files.h"
 #include "tests/catch.h"
 #include "tests/plans.h"
 #include "tests/runtime/ranks/job.h"

@@ -14,12 +14,6 @@ using namespace canzona;
 
 namespace {
 
-Groups one_rank() {
-  Groups groups;
-  groups.members.fill({0});
-  return groups;
-}
-
 /// Every finite value converts back to itself, and the midpoint above it goes to the even neighbour.
 template <class Narrow>
 int rounding_faults(uint16_t infinity) {
@@ -75,16 +69,23 @@ struct Spectrum {
     }
   }
 
-  double error(Scalar type, Iteration iteration) const {
-    const Groups groups = one_rank();
-    Session session({make_cpu_device(1), nullptr}, groups, {});
-    Carver carver(session.allocate_bytes(1 << 23, Session::Use::kScratch));
+  double error(const std::string& precision, const std::string& iteration) const {
+    const auto device = make_cpu_device(1);
+    const Allocation memory(*device, 1 << 23);
+    Arena arena(memory.get());
+    const Runs runs = Runs::shared(
+        complete_settings("muon", {{"precision", precision}, {"iteration", iteration}}), Processor::kGpu);
     std::vector<float> result = input;
     const View wide = View::dense({result.data()}, kRows, kCols);
-    const View x = carver.matrices(kRows, kCols, 1, type);
-    session.device().launch(Combine{wide, x});
-    NewtonSchulz(carver, x, iteration).run(session, x, 1, CoefficientSchedule("simple"), 5);
-    session.device().launch(Combine{x, wide});
+    const View x = arena.matrices(kRows, kCols, 1, scalar_of(runs.precision));
+    const View spare = arena.matrices(kRows, kCols, 1, x.data.type);
+    const NewtonSchulz iterations(arena, runs, x, spare, false, precision == "fp32");
+    device->launch(Combine{wide, x, iterations.lift()});
+    for (int run = 0; run < runs.count(); ++run) {
+      iterations.form_gram(*device, run, true);
+      iterations.apply(*device, run, iterations.core(*device, run), 1);
+    }
+    device->launch(Combine{iterations.stored(runs.count()), wide, 1 / iterations.lift()});
     double error = 0;
     double norm = 0;
     for (size_t i = 0; i < result.size(); ++i) {
@@ -114,18 +115,18 @@ TEST_CASE("each iteration that Muon picks is as accurate as the standard one in 
                                                 [](int i) { return i < 4 ? 1.0 : 0.0; }};
   for (const auto& values : spectra) {
     const Spectrum spectrum(values);
-    const double standard = spectrum.error(Scalar::kBf16, Iteration::kStandard);
-    CHECK(spectrum.error(Scalar::kBf16, Iteration::kSymmetric) < 1.05 * standard);
-    CHECK(spectrum.error(Scalar::kFp16, Iteration::kGram) < 0.5 * standard);
-    for (const Iteration iteration : {Iteration::kStandard, Iteration::kSymmetric, Iteration::kGram}) {
-      CHECK(spectrum.error(Scalar::kFp32, iteration) < 0.005 * standard);
+    const double standard = spectrum.error("bf16", "standard");
+    CHECK(spectrum.error("bf16", "symmetric") < 1.05 * standard);
+    CHECK(spectrum.error("auto", "auto") < 0.5 * standard);
+    for (const char* iteration : {"standard", "symmetric", "gram"}) {
+      CHECK(spectrum.error("fp32", iteration) < 0.005 * standard);
     }
   }
 }
 
 TEST_CASE("the Gram iteration in fp32 stays accurate on ill-conditioned input") {
   const Spectrum spectrum([](int i) { return std::pow(1e-5, i / 207.0); });
-  CHECK(spectrum.error(Scalar::kFp32, Iteration::kGram) < 7.5e-5);
+  CHECK(spectrum.error("fp32", "gram") < 7.5e-5);
 }
 
 TEST_CASE("the CPU's tiled mirror does what the plain kernel does") {

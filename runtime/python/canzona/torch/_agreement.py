@@ -16,7 +16,7 @@ def _difference(
     ours: dict[str, Any],
     theirs: dict[str, Any],
     info: _runtime.TensorInfo,
-    fsdp: bool,
+    topology: dict[str, Any],
 ) -> str | None:
     if info.bucket < 0:
         return "is trained here, but the plan has it frozen or on another rank"
@@ -24,8 +24,12 @@ def _difference(
         return f"has the shape {ours['shape']}, and {theirs['shape']} in the plan"
     if list(local(parameter).shape) != info.shape:
         return f"has a shard of {list(local(parameter).shape)} on this rank, and of {info.shape} in the plan"
+    mesh = topology.get("mesh")
+    has_tp = not topology["fsdp"] or (mesh and mesh["etp" if theirs.get("experts") else "tp"] > 1)
+    if mesh and has_tp and ours.get("tp_dim") != theirs.get("tp_dim"):
+        return f"is cut by TP on dimension {ours.get('tp_dim')}, and on {theirs.get('tp_dim')} in the plan"
     if info.shape != theirs["shape"] and ours.get("tp_stride", 1) != (
-        1 if fsdp else theirs.get("tp_stride", 1)
+        theirs.get("tp_stride", 1) if has_tp else 1
     ):
         return "is sharded with another stride than in the plan"
     if parameter.dtype != DTYPES[info.dtype]:
@@ -58,7 +62,7 @@ def match_parameters(
             continue
         info = plan.tensor(index_of[name])
         source = info.tied_to if info.tied_to >= 0 else index_of[name]
-        problem = _difference(parameter, entry, planned[source], info, document["topology"]["fsdp"])
+        problem = _difference(parameter, entry, planned[source], info, document["topology"])
         if (
             matched.setdefault(source, parameter) is not parameter
             or source_of.setdefault(id(parameter), source) != source

@@ -1,6 +1,9 @@
 """Starts the C++ runtime on the CPU or a GPU."""
 
+import ctypes
 import json
+import logging
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -9,8 +12,31 @@ from .. import _runtime
 from ._collectives import Collectives
 from ._enums import DTYPE_CODES
 from ._ranks import Links
+from ._rule import Callbacks, Rule
 from ._setup import Setup
 from ._storage import Storage
+
+
+def _log_level() -> int:
+    """Off until the program gives the logger a level, or asks any logger above it for INFO."""
+    logger = logging.getLogger("canzona")
+    if logger.level == logging.NOTSET and not logger.isEnabledFor(logging.INFO):
+        return 0
+    return sum(map(logger.isEnabledFor, (logging.ERROR, logging.WARNING, logging.INFO, logging.DEBUG)))
+
+
+def _pytorch_sgemm() -> int:
+    """The address of MKL's product inside PyTorch on Intel's processors, for which MKL is tuned, or else 0.
+
+    The choice goes by the maker, not by a timing, so that a run can be repeated bit for bit.
+    """
+    cpu, library = Path("/proc/cpuinfo"), Path(torch.__file__).with_name("lib") / "libtorch_cpu.so"
+    if not (torch.backends.mkl.is_available() and cpu.exists() and library.exists()):
+        return 0
+    with cpu.open() as lines:
+        function = getattr(ctypes.CDLL(str(library)), "sgemm_", None)
+        is_intel = "GenuineIntel" in lines.read(200)
+    return ctypes.cast(function, ctypes.c_void_p).value or 0 if function and is_intel else 0
 
 
 class Engine:
@@ -25,11 +51,16 @@ class Engine:
         group_of: dict[int, int],
         wire: torch.dtype,
         timeout: float,
+        tp_wire: torch.dtype | None = None,
+        gathers_ahead: int = 0,
+        rule: Rule | None = None,
     ) -> None:
         self._device = setup.device
         cuda, ranks = setup.device.type == "cuda", setup.ranks
         self._stream = self._current_stream()
         self.is_open = True
+        if cuda:
+            torch.cuda.empty_cache()  # the parameters' old memory, which cudaMalloc cannot otherwise have
         self._runtime = _runtime.Runtime(
             setup.rank_plan,
             settings=[json.dumps(group) for group in settings],
@@ -45,6 +76,11 @@ class Engine:
             nccl_id=ranks.from_rank(0, _runtime.nccl_id() if ranks.rank == 0 else b"")
             if cuda and ranks.size > 1
             else b"",
+            tp_wire=DTYPE_CODES[tp_wire or wire],
+            gathers_ahead=gathers_ahead,
+            log_level=_log_level(),
+            sgemm=_pytorch_sgemm(),
+            optimizer=rule and Callbacks(rule, setup.device),
         )
         self._storage = storage  # after the runtime, so that it is freed after it
 

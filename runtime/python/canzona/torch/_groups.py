@@ -13,6 +13,20 @@ from ._storage import Slot
 
 Settings = dict[str, Any]
 _ROUTING = ("params", "param_names", "adamw", "optimizer", "use_muon")
+# Left out of a group while they have their defaults: a distributed checkpoint must hold every key of a group,
+# and those of the first release lack these.
+_OPTIONAL = {
+    "muon": (
+        "extra_scale",
+        "weight_decay_mode",
+        "normalize_rows",
+        "normalize_axis",
+        "normalize_beta2",
+        "normalize_eps",
+    ),
+    "shampoo": ("precision",),
+    "soap": ("precision",),
+}
 
 
 def _spelt_out(group: Mapping[str, Any]) -> Settings:
@@ -41,7 +55,9 @@ def _checked(optimizer: str, given: Mapping[str, Any]) -> Settings:
 def complete(optimizer: str, given: Mapping[str, Any]) -> Settings:
     """All of an optimizer's settings, checked, in PyTorch's spelling. A tensor stays, so that it can be refilled."""
     tensors = {key: value for key, value in _spelt_out(given).items() if isinstance(value, torch.Tensor)}
-    settings = _checked(optimizer, given) | tensors
+    settings, defaults = _checked(optimizer, given), _checked(optimizer, {})
+    hidden = [key for key in _OPTIONAL.get(optimizer, ()) if settings[key] == defaults[key]]
+    settings = {key: value for key, value in settings.items() if key not in hidden} | tensors
     if "beta1" in settings:
         betas = settings.pop("beta1"), settings.pop("beta2")
         settings["betas"] = tuple(beta if isinstance(beta, torch.Tensor) else float(beta) for beta in betas)

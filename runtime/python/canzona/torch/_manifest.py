@@ -9,51 +9,38 @@ from torch.distributed.tensor import DTensor
 
 from .. import _planning
 from .._planner import Error
+from ._attention import describe_attention
 from ._enums import PARAMETER_DTYPES
-from ._sharding import Shards, dtensor_shard, find_shards, named_parameters, unwrap
+from ._sharding import Shards, find_shards, named_parameters, unwrap
 
 _CONVOLUTIONS = (nn.Conv1d, nn.ConvTranspose1d)
 
 
-def _megatron_fusion(name: str, config: Any, entry: dict[str, Any]) -> None:
-    """Megatron fuses Q, K and V group by group, and gate and up rank by rank."""
+def _megatron_gate(name: str, config: Any, shape: list[int]) -> dict[str, Any]:
+    """Megatron fuses gate and up rank by rank."""
     module, _, leaf = name.rpartition(".")
-    rows = entry["shape"][0]
-    if module.endswith("self_attention.linear_qkv") and leaf == "weight" and hasattr(config, "kv_channels"):
-        query, key = (
-            config.num_attention_heads * config.kv_channels,
-            config.num_query_groups * config.kv_channels,
-        )
-        gate = {"gate": query} if getattr(config, "attention_output_gate", False) else {}
-        parts = {"q": query, **gate, "k": key, "v": key}
-        entry["fused"] = {
-            "kind": "qkv",
-            "names": [*parts],
-            "sizes": [*parts.values()],
-            "groups": config.num_query_groups,
-        }
-    if module.endswith("linear_fc1") and getattr(config, "gated_linear_unit", False) and "norm" not in leaf:
-        entry["tp_stride"] = 2
-        if len(entry["shape"]) == 2:
-            entry["fused"] = {"kind": "fc1", "names": ["gate", "up"], "sizes": [rows // 2, rows // 2]}
+    if not module.endswith("linear_fc1") or not getattr(config, "gated_linear_unit", False) or "norm" in leaf:
+        return {}
+    parts = {"kind": "fc1", "names": ["gate", "up"], "sizes": [shape[0] // 2] * 2}
+    return {"tp_stride": 2} | ({"fused": parts} if len(shape) == 2 else {})
 
 
 def _describe(
-    name: str, module: nn.Module, parameter: nn.Parameter, config: Any, shards: int
+    name: str, ancestors: list[nn.Module], parameter: nn.Parameter, shards: Shards
 ) -> dict[str, Any]:
     entry: dict[str, Any] = {"name": name, "shape": list(parameter.shape)}
     if isinstance(parameter, DTensor):
-        if shard := dtensor_shard(name, parameter):
-            entry["tp_dim"] = shard[1]
+        entry |= shards.mesh.describe(parameter, flat=not shards.on_mesh)
     elif getattr(parameter, "tensor_model_parallel", False):
         attributes: Any = parameter
         entry["tp_dim"] = attributes.partition_dim % parameter.ndim
         entry["tp_stride"] = getattr(parameter, "partition_stride", 1)
-        entry["shape"][entry["tp_dim"]] *= shards
-        _megatron_fusion(name, getattr(module, "config", config), entry)
-    if isinstance(module, _CONVOLUTIONS):
+        entry["shape"][entry["tp_dim"]] *= shards.count
+        config = next((module.config for module in ancestors if hasattr(module, "config")), None)
+        entry |= _megatron_gate(name, config, entry["shape"])
+    if isinstance(ancestors[0], _CONVOLUTIONS):
         entry["stacked"] = False
-    return entry
+    return entry | describe_attention(name, entry["shape"], ancestors)
 
 
 def _output_head(model: nn.Module) -> Any:
@@ -79,11 +66,15 @@ def describe_tensors(
     elementwise = elementwise | _vocabulary(model)
     mixed = len({p.dtype for p in model.parameters() if id(p) in trained}) > 1
     first_names: dict[int, str] = {}
+    parent_of = {id(child): module for module in model.modules() for child in module.children()}
     entries = []
     for name, module, parameter in named_parameters(model):
         if parameter.numel() == 0:
             continue
-        entry = _describe(name, module, parameter, getattr(model, "config", None), shards.count)
+        ancestors = [module]
+        while id(ancestors[-1]) in parent_of:
+            ancestors.append(parent_of[id(ancestors[-1])])
+        entry = _describe(name, ancestors, parameter, shards)
         if id(parameter) in elementwise:
             entry["update"] = "elementwise"
         if first_names.setdefault(id(parameter), name) != name:

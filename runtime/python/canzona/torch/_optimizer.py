@@ -24,6 +24,7 @@ from ._hooks import await_before_use, remove_all
 from ._overlap import OverlappedGradients
 from ._ranks import Links, Ranks
 from ._replicated import Replicated
+from ._rule import Rule, plan_for
 from ._setup import PlanSource, Setup, set_up
 from ._sharding import find_shards, fsdp_modules, local, named_parameters, refuse_megatron_ddp, unwrap
 from ._state import Fields, State
@@ -41,7 +42,7 @@ class Optimizer(torch.optim.Optimizer):
 
     Args:
         model: The model, with or without DDP.
-        optimizer: "muon" (the default, or the plan's), "shampoo" or "soap".
+        optimizer: "muon" (the default, or the plan's), "shampoo", "soap", or a `Rule`.
         params: Parameters or parameter groups, as for any optimizer. By default, all that require gradients.
         adamw: Settings of AdamW, such as {"lr": 3e-4}.
         max_grad_norm: Clips the global gradient norm. It is an attribute too.
@@ -54,7 +55,10 @@ class Optimizer(torch.optim.Optimizer):
         overlap_reduce: Reduces gradients during backward. Outside `no_sync`, all ranks must then make the same
             backward passes, over the same parameters, and leave `grad` alone until the step.
         overlap_gather: Lets the next forward pass start while parameters still arrive; see `synchronize`.
+        gathers_ahead: With `overlap_gather`, gathers start only this many buckets before the one in use.
+            All ranks must then call the same modules in the same order. With 0, the step starts them all.
         wire: torch.bfloat16 halves the bytes of gradients and updates in transit.
+        tp_wire: The same between shards and hosts alone, in place of `wire`.
         timeout: Seconds to wait for another rank.
         **settings: Settings of the matrix optimizer, such as lr. `weight_decay` is AdamW's too.
     """
@@ -62,7 +66,7 @@ class Optimizer(torch.optim.Optimizer):
     def __init__(
         self,
         model: nn.Module,
-        optimizer: str | None = None,
+        optimizer: str | Rule | None = None,
         *,
         params: Iterable[Any] | None = None,
         adamw: Mapping[str, Any] | None = None,
@@ -75,7 +79,9 @@ class Optimizer(torch.optim.Optimizer):
         sum_over_tp: Sequence[str] = (),
         overlap_reduce: bool = False,
         overlap_gather: bool = False,
+        gathers_ahead: int = 0,
         wire: torch.dtype = torch.float32,
+        tp_wire: torch.dtype | None = None,
         timeout: float = 600.0,
         **settings: Any,
     ) -> None:
@@ -83,10 +89,12 @@ class Optimizer(torch.optim.Optimizer):
             raise TypeError("pass the model itself; give parameters or groups as params=")
         if plan is not None and plan_options:
             raise Error("plan_options are for planning here, so they cannot go with plan=")
-        if wire not in PARAMETER_DTYPES:
-            raise Error(f"wire is {wire}; it must be torch.float32 or torch.bfloat16")
-        name = (optimizer or "muon").lower()
-        if name not in _OPTIMIZERS:
+        for keyword, dtype in (("wire", wire), ("tp_wire", tp_wire or wire)):
+            if dtype not in PARAMETER_DTYPES:
+                raise Error(f"{keyword} is {dtype}; it must be torch.float32 or torch.bfloat16")
+        rule = optimizer if isinstance(optimizer, Rule) else None
+        name = rule.name if rule else str(optimizer or "muon").lower()
+        if not rule and name not in _OPTIMIZERS:
             raise Error(f'optimizer is "{optimizer}"; choose from {", ".join(_OPTIMIZERS)}')
         model = unwrap(model)
         groups = _groups.listed_groups(model.parameters() if params is None else params)
@@ -98,7 +106,7 @@ class Optimizer(torch.optim.Optimizer):
             "set": _groups.planned_settings(name, settings) if plan is None else {},
             **(plan_options or {}),
         }
-        make_plan = partial(_planning.plan, **options)
+        make_plan = partial(plan_for, rule, **options) if rule else partial(_planning.plan, **options)
         setup = set_up(model, trained, _groups.adamw_only(groups), plan, make_plan, dp_group, shards, rename)
         planned = setup.document["options"]
         if optimizer is not None and name != planned["optimizer"]:
@@ -122,9 +130,9 @@ class Optimizer(torch.optim.Optimizer):
         self._fsdp_modules = fsdp_modules(model)
         self._warned: set[str] = set()
         self._whole: dict[Slot, Fields] | None = None
-        self._has_stepped = False
+        self._is_consolidated = self._has_stepped = False
         self._links = Links.connect(setup.ranks, setup.rank_plan, setup.device, timeout)
-        self._start(model, setup, wire, timeout)
+        self._start(model, setup, wire, timeout, tp_wire, gathers_ahead, rule)
 
         replicated = [slot for slot in self._slots if setup.is_replicated(slot.index)]
         self._replicated = Replicated(model, replicated, next(iter(shards.groups), None), sum_over_tp)
@@ -142,7 +150,7 @@ class Optimizer(torch.optim.Optimizer):
         )
         weakref.finalize(self, remove_all, self._handles)
 
-    def _start(self, model: nn.Module, setup: Setup, wire: torch.dtype, timeout: float) -> None:
+    def _start(self, model: nn.Module, setup: Setup, *options: Any) -> None:
         for parameter in setup.parameters.values():
             if (previous := _OPTIMIZER_OF.get(parameter, lambda: None)()) is not None:
                 previous._detach()
@@ -154,7 +162,7 @@ class Optimizer(torch.optim.Optimizer):
         self._slots = [slot for members in self._members for slot in members]
         group_of = {slot.index: number for number, members in enumerate(self._members) for slot in members}
         self._sent = _groups.Sent(self.param_groups)
-        self._engine = Engine(setup, self._links, self._storage, self._sent.settings, group_of, wire, timeout)
+        self._engine = Engine(setup, self._links, self._storage, self._sent.settings, group_of, *options)
         # The state is in the engine, but PyTorch's checkpoint helpers look here for the names of its fields.
         self._state = State(self._engine(), self._slots)
         self.state.update(self._state.placeholders())
@@ -173,7 +181,7 @@ class Optimizer(torch.optim.Optimizer):
     def _take_parameters(self) -> None:
         """Before the engine changes them: brings every parameter into its buffer, and to rest."""
         self.synchronize()
-        self._whole = None
+        self._whole, self._is_consolidated = None, False
         with torch.no_grad():
             for slot in self._slots:
                 slot.adopt()
@@ -273,6 +281,33 @@ class Optimizer(torch.optim.Optimizer):
         """With `overlap_gather`, call this before reading a parameter outside its module's forward or `state_dict`."""
         self._engine().await_parameters(-1)
 
+    def scale_rows(self, factors: Mapping[nn.Parameter, torch.Tensor]) -> None:
+        """On all ranks, between steps: multiplies rows of weights, and of their fp32 masters, as QK-clip does.
+
+        Each parameter has a factor for each head, or for any other equal runs of the whole tensor's rows.
+        """
+        slot_of, tensors = (
+            {id(s.parameter): s for s in self._slots},
+            self._setup.document["manifest"]["tensors"],
+        )
+        scales = {}
+        for parameter, given in factors.items():
+            if (slot := slot_of.get(id(parameter))) is None:
+                raise Error("scale_rows takes only parameters that this optimizer trains")
+            rows, values = tensors[slot.index]["shape"][0], torch.as_tensor(given).detach().flatten()
+            if not len(values) or rows % len(values):
+                raise Error(f'{len(values)} factors do not divide the {rows} rows of "{slot.name}"')
+            scales[slot.index] = values.repeat_interleave(rows // len(values)).tolist()
+        self._take_parameters()
+        self._engine().scale_rows(sorted(scales.items()))
+        self._show_changes(slot_of[id(parameter)] for parameter in factors)
+
+    def _show_changes(self, slots: Iterable[Slot]) -> None:
+        self.synchronize()
+        for module in self._fsdp_modules:
+            module.reshard()  # or it would go on with the weights that it has gathered
+        self._note_changes(slots)
+
     @property
     def grad_norm(self) -> float:
         """The last step's global gradient norm, before clipping. On a GPU this waits for the step."""
@@ -294,10 +329,7 @@ class Optimizer(torch.optim.Optimizer):
     def load(self, folder: str | os.PathLike[str]) -> None:
         self._take_parameters()
         _groups.apply_note(self._engine().load(os.fspath(folder)), self.param_groups, self._members)
-        self.synchronize()
-        for module in self._fsdp_modules:
-            module.reshard()  # or it would go on with the weights that it has gathered
-        self._note_changes(self._slots)
+        self._show_changes(self._slots)
 
     def consolidate_state_dict(self, to: int = 0) -> None:
         """On all ranks: until the next step, `state_dict()` on rank `to` is whole, and loads on any topology."""
@@ -306,6 +338,7 @@ class Optimizer(torch.optim.Optimizer):
             raise Error("no rank has all the parameters under pipeline or expert parallelism; use save()")
         if not 0 <= to < ranks.size:
             raise Error(f"to is {to}, but there are {ranks.size} ranks")
+        self._is_consolidated = True
         self._whole = self._state.consolidate(
             self._engine(), ranks, ranks.members.index(to) if ranks.members else to
         )
@@ -325,7 +358,7 @@ class Optimizer(torch.optim.Optimizer):
         by_parts = _saved.is_for_distributed_checkpoint()
         state = None if by_parts else self._whole
         is_part = state is None and self._setup.ranks.size > 1
-        if is_part and self._averaged.seen and not by_parts:
+        if is_part and self._averaged.seen and not by_parts and not self._is_consolidated:
             warnings.warn(
                 "state_dict() has only this rank's part of the state, and under DDP only one rank's is usually "
                 "saved. Call consolidate_state_dict() on all ranks first, or save every rank's",
@@ -347,7 +380,7 @@ class Optimizer(torch.optim.Optimizer):
         self._state.load(
             self._engine(), saved.state, saved.fresh, Ranks() if saved.is_enough else self._setup.ranks
         )
-        self._whole = None
+        self._whole, self._is_consolidated = None, False
         groups = [_groups.restored(*pair) for pair in zip(self.param_groups, saved.groups, strict=True)]
         numbered = [group | {"params": [*range(len(group["params"]))]} for group in groups]
         super().load_state_dict({"state": {}, "param_groups": numbered})

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -54,6 +55,13 @@ def _device_of(parameters: list[nn.Parameter]) -> torch.device:
     return devices.pop()
 
 
+def planning_device(device: torch.device) -> str:
+    """For `canzona.plan`. Ranks may differ in it, so plan with one rank's."""
+    if device.type == "cuda":
+        return "gpu"
+    return "cpu-bf16" if _runtime.cpu_has_bf16() else "cpu"
+
+
 def _require_trainable(model: nn.Module, trained: list[nn.Parameter]) -> None:
     if not dist.is_initialized() and os.environ.get("WORLD_SIZE", "1").strip() not in ("", "1"):
         raise Error(
@@ -82,6 +90,21 @@ def _ranks_for(document: dict[str, Any], shards: Shards, dp_group: dist.ProcessG
     return _placement.among_replicas(dp_group, shards) if dp_group else _placement.among_all(shards)
 
 
+def _check_shards(topology: dict[str, Any], shards: Shards, rank: int) -> None:
+    if topology["tp"] != shards.count or shards.index != rank % shards.count:
+        raise Error(
+            f"the plan shards tensors over {topology['tp']} consecutive ranks, and the model over {shards.count}"
+        )
+    if shards.on_mesh:
+        planned = topology.get("mesh", {})
+        ours = {key: size for key, size in shards.flags.items() if key != "expert_dim"}
+        if any(planned.get(key) != ours[key] for key in ours.keys() - {"fsdp"}):
+            flags = " ".join(f"--{key} {size}" for key, size in ours.items())
+            raise Error(
+                f"the plan is for another mesh than the model's, which is {flags} --expert-dim 0 (or 1)"
+            )
+
+
 def set_up(
     model: nn.Module,
     trained: list[nn.Parameter],
@@ -95,7 +118,7 @@ def set_up(
     """`make_plan(model, **topology)` serves if there is no `source`."""
     _require_trainable(model, trained)
     device = _device_of(trained)
-    described = describe_tensors(model, shards, {id(p) for p in trained}, adamw_only)
+    describe = partial(describe_tensors, model, shards, {id(p) for p in trained}, adamw_only)
     dtype = torch.bfloat16 if any(p.dtype == torch.bfloat16 for p in trained) else torch.float32
 
     ranks, prefix = None, ""
@@ -105,29 +128,31 @@ def set_up(
                 "under pipeline parallelism a rank sees only its own layers; use canzona.megatron, "
                 "or pass a plan= that was made with --pp"
             )
-        tensors = _renamed(with_module_rules(model, described), rename)
-        placement = _placement.place(trained, tensors, shards, dp_group)
-        ranks, (tensors, prefix) = placement.ranks, _placement.whole_model(placement, tensors)
+        placement = _placement.place(trained, _renamed(describe(), rename), shards, dp_group)
+        ranks = placement.ranks
+        # A stage without experts does not show their mesh.
+        flags = max(ranks.gather(shards.flags | {"device": planning_device(device)}), key=len)
+        shards.on_mesh = "fsdp" in flags
+        tensors = _renamed(with_module_rules(model, describe()), rename)
+        tensors, prefix = _placement.whole_model(placement, tensors)
         replicas = ranks.size // shards.count // placement.stages
         source = make_plan(
             live_model(tensors),
             dp=replicas,
             pp=placement.stages,
             dtype=PARAMETER_DTYPES[dtype],
-            **shards.flags,
+            **flags,
         )
     plan = source if isinstance(source, _planning.Plan) else _planning.Plan.load(source)
     document = json.loads(plan.text)
     ranks = ranks or _ranks_for(document, shards, dp_group)
     rank_plan = _runtime.RankPlan(plan.text, ranks.rank, ranks.size, DTYPE_CODES[dtype])
 
-    topology = document["topology"]
+    shards.on_mesh |= "mesh" in document["topology"]
+    described = describe()
     failure, parameters = None, {}
     try:
-        if topology["tp"] != shards.count or shards.index != ranks.rank % shards.count:
-            raise Error(
-                f"the plan shards tensors over {topology['tp']} consecutive ranks, and the model over {shards.count}"
-            )
+        _check_shards(document["topology"], shards, ranks.rank)
         parameters = match_parameters(
             model, described, document, rank_plan, lambda name: prefix + rename(name)
         )

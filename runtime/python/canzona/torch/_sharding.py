@@ -8,9 +8,10 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.distributed.tensor import DTensor, Replicate, Shard
+from torch.distributed.tensor import DTensor
 
 from .._planner import Error
+from ._mesh import Mesh
 
 _WRAPPERS = ("_orig_mod", "_checkpoint_wrapped_module")
 
@@ -32,24 +33,6 @@ def named_parameters(model: nn.Module) -> Iterator[tuple[str, nn.Module, nn.Para
 
 def local(tensor: torch.Tensor) -> torch.Tensor:
     return tensor._local_tensor if isinstance(tensor, DTensor) else tensor
-
-
-def dtensor_shard(name: str, tensor: DTensor) -> tuple[int, int] | None:
-    """The mesh dimension and the tensor dimension of its one sharding, if it has one."""
-    found = [
-        (axis, placement)
-        for axis, placement in enumerate(tensor.placements)
-        if tensor.device_mesh.size(axis) > 1 and not isinstance(placement, Replicate)
-    ]
-    if not found:
-        return None
-    axis, placement = found[0]
-    if len(found) > 1 or type(placement) is not Shard:
-        raise Error(
-            f'"{name}" has the placements {tensor.placements}; Canzona supports one plain Shard, '
-            "so tensor parallelism or FSDP2, but not both on one tensor"
-        )
-    return axis, placement.dim % tensor.ndim
 
 
 def megatron_state() -> Any:
@@ -82,31 +65,37 @@ class Shards:
     index: int = 0
     count: int = 1
     groups: list[dist.ProcessGroup] = field(default_factory=list)  # one after another, they reach all shards
-    flags: dict[str, Any] = field(default_factory=dict)  # for the planner
+    mesh: Mesh = field(default_factory=lambda: Mesh.read([], {}))
+    on_mesh: bool = False  # whether the plan tells FSDP's cuts from those of TP and EP
+
+    @property
+    def flags(self) -> dict[str, int]:
+        """For the planner."""
+        return self.mesh.flags() if self.on_mesh else {"tp": self.count}
 
 
 def find_shards(model: nn.Module, given: dist.ProcessGroup | None) -> Shards:
+    named = [*named_parameters(model)]
+    mesh = Mesh.read([(name, p) for name, _, p in named if isinstance(p, DTensor)], fsdp_parameters(model))
+    cuts = mesh.dense.listed()
+    if given and cuts and tuple(dist.get_process_group_ranks(given)) != cuts[0].ranks:
+        raise Error("the DTensors are sharded over other ranks than tp_group; leave it out")
+    if cuts:
+        return Shards(*mesh.dense.place(), [cut.group for cut in cuts], mesh, not mesh.is_flat)
     group = given
-    for name, module, parameter in named_parameters(model):
+    for name, module, parameter in named:
         if _lacks_partition(module, parameter):
             raise Error(
                 f'"{name}" has no partition attributes; Megatron sets them only with perform_initialization=True'
             )
-        if isinstance(parameter, DTensor) and (shard := dtensor_shard(name, parameter)):
-            own = parameter.device_mesh.get_group(shard[0])
-            group = group or own
-            if own is not group and dist.get_process_group_ranks(own) != dist.get_process_group_ranks(group):
-                raise Error(
-                    f'"{name}" is sharded over other ranks than the rest; Canzona needs one such group'
-                )
-        elif group is None and getattr(parameter, "tensor_model_parallel", False):
+        if group is None and getattr(parameter, "tensor_model_parallel", False):
             if state := megatron_state():
                 group = state.get_tensor_model_parallel_group()
             elif dist.is_initialized() and dist.get_world_size() > 1:
                 raise Error(
                     f'"{name}" has Megatron\'s partition attributes; say over which ranks, with tp_group='
                 )
-    return Shards(group.rank(), group.size(), [group], {"tp": group.size()}) if group else Shards()
+    return Shards(group.rank(), group.size(), [group], mesh) if group else Shards(mesh=mesh)
 
 
 def fsdp_modules(model: nn.Module) -> list[Any]:

@@ -109,6 +109,9 @@ class Storage:
         padded = _window(self.parameters, info.parameter_offset, info.slot_numel, parameter.dtype)
         local_grad = _window(self.gradients, info.gradient_offset, info.numel, torch.float32).view(info.shape)
         data = padded[: info.numel].view(info.shape)
+        if fsdp is not None:
+            padded[info.numel :].zero_()
+            padded = padded[: fsdp.padded_sharded_param_size.numel()]  # another TP rank's may be longer
         return Slot(index, info.name, parameter, padded, data, local_grad, fsdp)
 
     def move_in(self, model: nn.Module, ranks: Ranks, links: Links) -> None:

@@ -8,8 +8,8 @@
 #include <string_view>
 #include <vector>
 
-#include "schemas/error.h"
-#include "schemas/text.h"
+#include "schemas/support/error.h"
+#include "schemas/support/text.h"
 
 namespace canzona {
 

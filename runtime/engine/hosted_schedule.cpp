@@ -1,8 +1,9 @@
-#include "runtime/engine/matrix_schedule.h"
+// Hosted matrices: their shards travel to the host, and the directions come back.
 
 #include <algorithm>
-#include <map>
+#include <set>
 
+#include "runtime/engine/matrix_schedule.h"
 #include "runtime/engine/tiling.h"
 
 namespace canzona {
@@ -11,8 +12,9 @@ namespace {
 /// A rectangle of a matrix that one rank holds. `a` is the shard, and `b` the matrix.
 struct Piece {
   Overlap at;
-  int holder;  // index in the host group
-  // Elements from the start of the peer's slice, in the two exchanges. A replicated matrix is not gathered.
+  int holder;    // index in the host group
+  bool is_copy;  // the host takes these elements from another shard, or has them
+  // Elements from the start of the peer's slice, in the two exchanges.
   int64_t gather_offset = -1;
   int64_t scatter_offset = -1;
 };
@@ -22,7 +24,6 @@ struct Job {
   const LocalMatrix* source;
   int tensor;
   int host;  // index in the host group
-  bool replicated;
   int64_t shard_cols = 0;
   std::vector<Piece> pieces;    // on the host, everyone's; elsewhere, this rank's
   int64_t staging_offset = -1;  // -1: the matrix lies whole in the gradient buffer, and is updated there
@@ -38,27 +39,26 @@ struct Traffic {
 
 class Scheduler {
  public:
-  Scheduler(Session& session, const RankLayout& layout, const FlatBuffers& flat, const OwnedState& owned,
-            const Controls& controls, const Optimizer& optimizer)
-      : session_(session),
-        layout_(layout),
-        flat_(flat),
-        owned_(owned),
-        controls_(controls),
+  Scheduler(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer)
+      : schedule_(schedule),
+        resources_(resources),
+        session_(resources.session),
+        layout_(resources.layout),
+        controls_(resources.controls),
         optimizer_(optimizer),
-        me_(layout.groups.index[CANZONA_TENSOR]),
-        members_(layout.groups.size(CANZONA_TENSOR)) {}
+        wire_(resources.flat.tp_wire),
+        me_(layout_.groups.index[CANZONA_TENSOR]),
+        members_(layout_.groups.size(CANZONA_TENSOR)) {}
 
-  MatrixSchedule run() {
+  void run() {
     std::vector<std::vector<Job>> rounds = collect_jobs();
     std::vector<Traffic> traffic;
     traffic.reserve(rounds.size());
     for (std::vector<Job>& jobs : rounds) traffic.push_back(lay_out(jobs));
     allocate_exchange(traffic);
     for (size_t k = 0; k < rounds.size(); ++k) build_round(rounds[k], traffic[k]);
-    schedule_.scratch = session_.allocate_bytes(scratch_bytes_, Session::Use::kScratch);
-    for (const auto& [workers, side] : factor_sides_) session_.device().reserve_factorisations(side, workers);
-    return std::move(schedule_);
+    for (const Needs& needs : factorisations_)
+      session_.device().reserve_factorisations(needs.factor_side, needs.factor_batch, needs.workers);
   }
 
  private:
@@ -86,7 +86,7 @@ class Scheduler {
     return batches;
   }
 
-  std::vector<std::vector<Job>> collect_jobs() const {
+  std::vector<std::vector<Job>> collect_jobs() {
     std::vector<std::vector<Job>> rounds;
     const int first = layout_.rank() - me_;
     for (const LocalMatrix& local : layout_.matrices) {
@@ -94,16 +94,22 @@ class Scheduler {
       rounds.resize(std::max(count_of(rounds), m.task.micro_group + 1));  // every member joins every round
       const Grid grid = layout_.plan->grid(*m.buffer);
       const int replica = grid.replica_of(m.task.gpu);
+      const ShardedTensor sharded = layout_.plan->sharded(*m.buffer, m.slot->tensor);
+      if (m.task.shared()) continue;
+      if (grid.shards > 1 &&
+          (sharded.copy_of(grid.shards - 1) > 0 || sharded.holder(m.matrix) != grid.shard_of(m.task.gpu)))
+        travels_.insert(m.task.micro_group);
       if (!grid.contains(layout_.rank()) || grid.replica_of(layout_.rank()) != replica) continue;
-      const ShardedTensor sharded = layout_.sharded(m.slot->tensor);
       const Region region = sharded.matrix_region(m.matrix);
-      Job job{&local, m.slot->tensor, m.task.gpu - first, sharded.replicated()};
+      Job job{&local, m.slot->tensor, m.task.gpu - first};
       for (int shard = 0; shard < grid.shards; ++shard) {
         const int holder = grid.gpu(replica, shard) - first;
         if (job.host != me_ && holder != me_) continue;
         const Region held = sharded.shard_region(shard);
         if (holder == me_) job.shard_cols = total_size(held.cols);
-        for (const Overlap& overlap : overlaps(held, region)) job.pieces.push_back({overlap, holder});
+        for (const Overlap& overlap : overlaps(held, region))
+          job.pieces.push_back(
+              {overlap, holder, sharded.copy_of(shard) != sharded.copy_of(grid.shard_of(m.task.gpu))});
       }
       rounds[m.task.micro_group].push_back(std::move(job));
     }
@@ -144,8 +150,7 @@ class Scheduler {
           int64_t& count = traffic.counts[leg][hosting ? piece.holder : job.host];
           return std::exchange(count, count + round_up(piece.at.rows * piece.at.cols, kSliceAlignment));
         };
-        if (!job.replicated)
-          piece.gather_offset = reserve(hosting ? Traffic::kShardsIn : Traffic::kShardsOut);
+        if (!piece.is_copy) piece.gather_offset = reserve(hosting ? Traffic::kShardsIn : Traffic::kShardsOut);
         piece.scatter_offset = reserve(hosting ? Traffic::kDirectionsOut : Traffic::kDirectionsIn);
       }
     }
@@ -162,8 +167,7 @@ class Scheduler {
       }
     }
     const auto allocate = [&](Traffic::Leg leg) {
-      legs_[leg] = {session_.allocate<char>(most[leg] * bytes_of(flat_.wire), Session::Use::kScratch),
-                    flat_.wire};
+      legs_[leg] = {session_.allocate<char>(most[leg] * bytes_of(wire_), Session::Use::kScratch), wire_};
     };
     allocate(Traffic::kDirectionsOut);
     allocate(Traffic::kDirectionsIn);
@@ -177,10 +181,11 @@ class Scheduler {
     staging_ = static_cast<float*>(session_.allocate_bytes(4 * staging_numel_, Session::Use::kScratch));
   }
 
+  static ShardPiece in_shard(const Job& job, const Piece& piece) {
+    return {job.source, piece.at, job.shard_cols};
+  }
   float* shard_gradient(const Job& job, const Piece& piece) const {
-    const LocalTensor& tensor = layout_.tensors[job.tensor];
-    return flat_.gradient(layout_.buckets[tensor.bucket],
-                          tensor.offset + piece.at.a_row * job.shard_cols + piece.at.a_col);
+    return resources_.gradient(in_shard(job, piece));
   }
   float* hosted_data(const Job& job) const {
     return job.staging_offset >= 0 ? staging_ + job.staging_offset : shard_gradient(job, *whole_piece(job));
@@ -191,7 +196,7 @@ class Scheduler {
     for (std::vector<int64_t>& counts : starts.counts)
       std::exclusive_scan(counts.begin(), counts.end(), counts.begin(), int64_t{0});
     std::vector<CopyTile> pack, unpack, repack;
-    std::vector<ApplyTile> apply_hosted, apply_received;
+    DeliveryBuilder hosted(resources_), received(resources_);
     for (const Job& job : jobs) {
       const int64_t width = job.matrix().cols;
       const Pointer matrix{job.host == me_ ? hosted_data(job) : nullptr};
@@ -203,18 +208,17 @@ class Scheduler {
         const auto wire = [&](Traffic::Leg leg, int peer, int64_t offset) {
           return legs_[leg] + (starts.counts[leg][peer] + offset);
         };
-        const auto weights = [&] { return owned_.weights(job.tensor, at.a_row * job.shard_cols + at.a_col); };
         if (job.host != me_) {
-          if (!job.replicated)
+          if (!piece.is_copy)
             add(pack, {shard_gradient(job, piece)}, job.shard_cols,
                 wire(Traffic::kShardsOut, job.host, piece.gather_offset), at.cols);
-          add(apply_received, wire(Traffic::kDirectionsIn, job.host, piece.scatter_offset), at.cols,
-              weights(), job.shard_cols);
+          received.add(in_shard(job, piece), wire(Traffic::kDirectionsIn, job.host, piece.scatter_offset),
+                       at.cols);
           continue;
         }
         const Pointer in_matrix = matrix + (at.b_row * width + at.b_col);
         if (piece.holder != me_) {
-          if (!job.replicated)
+          if (!piece.is_copy)
             add(unpack, wire(Traffic::kShardsIn, piece.holder, piece.gather_offset), at.cols, in_matrix,
                 width);
           add(repack, in_matrix, width, wire(Traffic::kDirectionsOut, piece.holder, piece.scatter_offset),
@@ -228,10 +232,10 @@ class Scheduler {
           return p.holder != me_ && p.at.b_row == at.b_row && p.at.b_col == at.b_col;
         });
         if (other == job.pieces.end()) {
-          add(apply_hosted, in_matrix, width, weights(), job.shard_cols);
+          hosted.add(in_shard(job, piece), in_matrix, width);
         } else {
-          add(apply_received, wire(Traffic::kDirectionsOut, other->holder, other->scatter_offset), at.cols,
-              weights(), job.shard_cols);
+          received.add(in_shard(job, piece),
+                       wire(Traffic::kDirectionsOut, other->holder, other->scatter_offset), at.cols);
         }
       }
     }
@@ -240,15 +244,16 @@ class Scheduler {
                 .pack = session_.upload(pack),
                 .unpack = session_.upload(unpack),
                 .repack = session_.upload(repack),
-                .apply_hosted = session_.upload(apply_hosted),
-                .apply_received = session_.upload(apply_received)};
+                .hosted = hosted.finish(),
+                .received = received.finish()};
     const auto exchange = [&](std::string_view what, Traffic::Leg out, Traffic::Leg in) {
-      return &session_.prepare(CANZONA_ALL_TO_ALL, CANZONA_TENSOR, flat_.wire_dtype(), legs_[out].address,
+      return &session_.prepare(CANZONA_ALL_TO_ALL, CANZONA_TENSOR, transport_dtype(wire_), legs_[out].address,
                                traffic.counts[out], fmt::format("{} of {}", what, round.label),
                                legs_[in].address, traffic.counts[in]);
     };
     round.gather = exchange("gather", Traffic::kShardsOut, Traffic::kShardsIn);
     round.scatter = exchange("scatter", Traffic::kDirectionsOut, Traffic::kDirectionsIn);
+    round.gather->needed = round.scatter->needed = travels_.contains(count_of(schedule_.rounds));
     for (const std::vector<const Job*>& batch : batch_up(jobs)) round.batches.push_back(make_batch(batch));
     schedule_.rounds.push_back(std::move(round));
   }
@@ -257,53 +262,50 @@ class Scheduler {
     const auto [group, rows, cols] = batch_key(*jobs[0]);
     Batch batch{rows, cols, group, fmt::format("{} of {} x {}", jobs.size(), rows, cols)};
     const std::vector<StateField> fields = optimizer_.state(rows, cols, controls_.settings(group));
-    int64_t floats = 0;
-    for (const StateField& field : fields) floats += field.rows * field.cols;
-    auto* state = session_.allocate<float>(floats * count_of(jobs), Session::Use::kState);
+    for (const StateField& field : fields) batch.state_stride += field.rows * field.cols;
+    auto* state = session_.allocate<float>(batch.state_stride * count_of(jobs), Session::Use::kState);
     std::vector<MatrixRef> refs;
     for (const Job* job : jobs) {
       const std::string& part = job->source->part;
       refs.push_back({hosted_data(*job), state, controls_.device() + job->tensor});
       batch.matrices.push_back(
           {refs.back(), job->tensor,
-           printable(layout_.tensor(job->tensor).name + (part.empty() ? "" : "[" + part + "]"))});
+           printable(layout_.tensor(job->tensor).name + (part.empty() ? "" : "[" + part + "]")),
+           controls_.on_host() + job->tensor});
+      resources_.add_host_state(*job->source);
       for (const StateField& field : fields) {
-        schedule_.state.push_back({job->tensor, part.empty() ? field.name : part + "/" + field.name,
-                                   field.rows, field.cols, 0, 0, field.rows, field.cols, state, field.cols,
-                                   field.rows});
+        resources_.state.push_back({job->tensor, job->source->field(field.name), field.rows, field.cols, 0, 0,
+                                    field.rows, field.cols, state, field.cols, field.rows});
         state += field.rows * field.cols;
       }
     }
     batch.refs = session_.upload(refs).first;
     const Needs needs = optimizer_.needs(batch, controls_.settings(group), session_.device().traits());
-    scratch_bytes_ = std::max(scratch_bytes_, needs.scratch_bytes);
-    if (needs.factor_side > 0)
-      factor_sides_[needs.workers] = std::max(factor_sides_[needs.workers], needs.factor_side);
+    schedule_.scratch_bytes = std::max(schedule_.scratch_bytes, needs.scratch_bytes);
+    if (needs.factor_side > 0) factorisations_.push_back(needs);
     return batch;
   }
 
+  MatrixSchedule& schedule_;
+  const Resources& resources_;
   Session& session_;
   const RankLayout& layout_;
-  const FlatBuffers& flat_;
-  const OwnedState& owned_;
   const Controls& controls_;
   const Optimizer& optimizer_;
+  Scalar wire_;
   int me_;
   int members_;
+  std::set<int> travels_;  // the micro-groups in which any member sends anything
   int64_t staging_numel_ = 0;
   float* staging_ = nullptr;
   std::array<Pointer, Traffic::kLegs> legs_;
-  int64_t scratch_bytes_ = 0;
-  std::map<int, int64_t> factor_sides_;  // the largest, for each number of workers
-  MatrixSchedule schedule_;
+  std::vector<Needs> factorisations_;
 };
 
 }  // namespace
 
-MatrixSchedule schedule_matrices(Session& session, const RankLayout& layout, const FlatBuffers& flat,
-                                 const OwnedState& owned, const Controls& controls,
-                                 const Optimizer& optimizer) {
-  return Scheduler(session, layout, flat, owned, controls, optimizer).run();
+void schedule_hosted(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer) {
+  Scheduler(schedule, resources, optimizer).run();
 }
 
 }  // namespace canzona

@@ -1,4 +1,4 @@
-#include "schemas/json.h"
+#include "schemas/support/json.h"
 
 #include <algorithm>
 #include <charconv>
@@ -6,8 +6,8 @@
 #include <nlohmann/json.hpp>
 #include <set>
 
-#include "schemas/files.h"
-#include "schemas/json_text.h"
+#include "schemas/support/files.h"
+#include "schemas/support/json_text.h"
 
 namespace canzona {
 namespace {

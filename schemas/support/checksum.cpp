@@ -1,4 +1,4 @@
-#include "schemas/checksum.h"
+#include "schemas/support/checksum.h"
 
 #include <fmt/core.h>
 

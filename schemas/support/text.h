@@ -6,7 +6,7 @@
 #include <string_view>
 #include <vector>
 
-#include "schemas/numbers.h"
+#include "schemas/support/numbers.h"
 
 namespace canzona {
 

@@ -1,4 +1,4 @@
-#include "schemas/json_text.h"
+#include "schemas/support/json_text.h"
 
 #include <iconv.h>
 
@@ -6,8 +6,8 @@
 #include <cstdint>
 #include <string_view>
 
-#include "schemas/error.h"
-#include "schemas/numbers.h"
+#include "schemas/support/error.h"
+#include "schemas/support/numbers.h"
 
 namespace canzona {
 namespace {

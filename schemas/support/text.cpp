@@ -1,4 +1,4 @@
-#include "schemas/text.h"
+#include "schemas/support/text.h"
 
 #include <fmt/format.h>
 #include <fmt/ranges.h>
@@ -8,7 +8,7 @@
 #include <cmath>
 #include <numeric>
 
-#include "schemas/error.h"
+#include "schemas/support/error.h"
 
 namespace canzona {
 namespace {
@@ -76,7 +76,9 @@ std::string suggest(std::string_view word, std::span<const std::string_view> cho
   size_t least = std::max<size_t>(2, wanted.size() / 3) + 1;
   for (const std::string_view choice : choices) {
     const size_t distance = edit_distance(wanted, lower(choice));
-    if (distance < least) std::tie(least, nearest) = std::pair(distance, choice);
+    if (distance >= least) continue;
+    least = distance;
+    nearest = choice;
   }
   if (!nearest.empty()) return fmt::format("did you mean \"{}\"?", nearest);
   return fmt::format("choose from {}", fmt::join(choices, ", "));

@@ -3,7 +3,7 @@
 #include <string>
 #include <string_view>
 
-#include "schemas/numbers.h"
+#include "schemas/support/numbers.h"
 
 namespace canzona {
 

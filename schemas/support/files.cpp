@@ -1,4 +1,4 @@
-#include "schemas/files.h"
+#include "schemas/support/files.h"
 
 #include <fcntl.h>
 #include <sys/stat.h>
@@ -9,8 +9,8 @@
 #include <random>
 #include <system_error>
 
-#include "schemas/error.h"
-#include "schemas/text.h"
+#include "schemas/support/error.h"
+#include "schemas/support/text.h"
 
 namespace canzona {
 namespace fs = std::filesystem;

@@ -1,0 +1,263 @@
+// Shared matrices: their shards stay where they are, and the ranks exchange what the optimizer's stages ask
+// for.
+
+#include <algorithm>
+#include <map>
+
+#include "runtime/device/arena.h"
+#include "runtime/engine/matrix_schedule.h"
+#include "runtime/engine/tiling.h"
+
+namespace canzona {
+namespace {
+
+/// A shared matrix, and the rectangles of it that this rank holds. They lie one after another along the cut.
+struct Job {
+  struct Piece {
+    ShardPiece source;
+    int64_t row, col;  // in the shard of the matrix
+  };
+  const LocalMatrix* matrix;
+  int host;  // index in the host group
+  Shard shard;
+  std::vector<Piece> pieces;
+
+  /// Whether it lies in one piece in the gradient buffer, and is updated there.
+  bool in_place() const {
+    return pieces.size() == 1 && pieces[0].source.at.cols == pieces[0].source.shard_cols;
+  }
+};
+using Jobs = std::vector<Job>;
+
+class Scheduler {
+ public:
+  Scheduler(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer)
+      : schedule_(schedule),
+        resources_(resources),
+        session_(resources.session),
+        layout_(resources.layout),
+        optimizer_(optimizer),
+        traits_(session_.device().traits()),
+        me_(layout_.groups.index[CANZONA_TENSOR]),
+        members_(layout_.groups.size(CANZONA_TENSOR)) {}
+
+  void run() {
+    std::vector<std::vector<Jobs>> rounds = collect_waves();
+    int64_t most = 0;
+    for (std::vector<Jobs>& waves : rounds) {
+      Arena measure(nullptr);
+      for (Jobs& jobs : waves) lay_out(jobs, measure);
+      most = std::max(most, measure.used());
+    }
+    char* const pool =
+        session_.allocate<char>(most, Session::Use::kScratch);  // each round is done with it in turn
+    for (size_t k = 0; k < rounds.size(); ++k) {
+      Arena arena(pool);
+      for (Jobs& jobs : rounds[k]) {
+        std::vector<Wave>& waves = schedule_.rounds[k].waves;
+        waves.push_back(make_wave(jobs, lay_out(jobs, arena), fmt::format("wave {}.{}", k, waves.size())));
+      }
+    }
+  }
+
+ private:
+  /// One collective's buffer.
+  struct Buffer {
+    Exchange exchange;
+    char* data;
+    std::vector<int64_t> counts;  // for each member
+  };
+
+  int group_of(const Job& job) const { return resources_.controls.group_of(job.matrix->tensor()); }
+  const Settings& settings_of(const Job& job) const { return resources_.controls.settings(group_of(job)); }
+
+  Job make_job(const LocalMatrix& matrix) const {
+    const PlannedMatrix& m = matrix.planned;
+    const ShardedTensor sharded = layout_.sharded(matrix.tensor());
+    const int host = m.task.gpu - (layout_.rank() - me_);
+    Job job{&matrix, host, {m.matrix.rows, m.matrix.cols, sharded.cut_axis(), 0, m.task.runs, host == me_}};
+    const Region held = sharded.shard_region(me_);
+    const bool by_rows = job.shard.cut == Axis::kRows;
+    std::map<int64_t, int64_t> starts;  // of each run along the cut: in the matrix, and in the shard of it
+    for (const Overlap& at : overlaps(held, sharded.matrix_region(m.matrix))) {
+      const auto [start, fresh] = starts.try_emplace(by_rows ? at.b_row : at.b_col, job.shard.length);
+      if (fresh) job.shard.length += by_rows ? at.rows : at.cols;
+      job.pieces.push_back({{&matrix, at, total_size(held.cols)},
+                            by_rows ? start->second : at.b_row,
+                            by_rows ? at.b_col : start->second});
+    }
+    return job;
+  }
+
+  /// A round has a wave for each parameter group and number of runs. If that makes only one, it is dealt into
+  /// two, so that each one's transfers run under the other's products.
+  std::vector<std::vector<Jobs>> collect_waves() const {
+    std::vector<std::vector<Jobs>> rounds(schedule_.rounds.size());
+    for (const LocalMatrix& matrix : layout_.matrices) {
+      if (!matrix.planned.task.shared()) continue;
+      if (optimizer_.stages() == nullptr)
+        reject("the plan shares matrices, which this optimizer cannot; plan with --share never");
+      Job job = make_job(matrix);
+      std::vector<Jobs>& waves = rounds[matrix.planned.task.micro_group];
+      const auto wave = std::ranges::find_if(waves, [&](const Jobs& jobs) {
+        return group_of(jobs[0]) == group_of(job) && jobs[0].shard.runs == job.shard.runs;
+      });
+      (wave == waves.end() ? waves.emplace_back() : *wave).push_back(std::move(job));
+    }
+    for (std::vector<Jobs>& waves : rounds) {
+      if (waves.size() != 1 || waves[0].size() == 1) continue;
+      Jobs all = std::move(waves[0]);
+      std::ranges::stable_sort(all, std::greater(),
+                               [](const Job& job) { return job.shard.rows * job.shard.cols; });
+      waves.assign(2, {});
+      for (size_t i = 0; i < all.size(); ++i) waves[i % 2].push_back(std::move(all[i]));
+    }
+    return rounds;
+  }
+
+  /// Gives each shard its memory and its ports. The matrices of one host lie together in its slice, and a sum
+  /// has a slice with all matrices for each member.
+  std::vector<Buffer> lay_out(Jobs& jobs, Arena& arena) {
+    const Stages& stages = *optimizer_.stages();
+    std::vector<std::vector<Exchange>> exchanges;
+    for (Job& job : jobs) {
+      Shard& shard = job.shard;
+      const Stages::Memory memory = stages.memory(shard, settings_of(job), traits_);
+      schedule_.scratch_bytes = std::max(schedule_.scratch_bytes, memory.scratch_bytes);
+      shard.memory = arena.bytes(memory.own_bytes);
+      shard.ref.data = job.in_place() ? resources_.gradient(job.pieces[0].source)
+                                      : arena.matrices(shard.own_rows(), shard.own_cols()).floats();
+      shard.ports.clear();
+      exchanges.push_back(stages.exchanges(shard, settings_of(job), traits_));
+    }
+    std::vector<Buffer> buffers;
+    for (size_t e = 0; e < exchanges[0].size(); ++e) {
+      Buffer& buffer = buffers.emplace_back(Buffer{exchanges[0][e], nullptr, std::vector<int64_t>(members_)});
+      const bool sum = buffer.exchange.kind == Exchange::kSum;
+      const int64_t width = sum ? 8 : bytes_of(buffer.exchange.type);
+      std::vector<int64_t> offsets;
+      for (size_t j = 0; j < jobs.size(); ++j) {
+        int64_t& count = buffer.counts[sum ? me_ : jobs[j].host];
+        offsets.push_back(std::exchange(count, count + round_up(exchanges[j][e].count, kSliceAlignment)));
+      }
+      if (sum) buffer.counts.assign(members_, int64_t{buffer.counts[me_]});
+      std::vector<int64_t> starts(members_ + 1);
+      std::partial_sum(buffer.counts.begin(), buffer.counts.end(), starts.begin() + 1);
+      buffer.data = static_cast<char*>(arena.bytes(starts.back() * width));
+      for (size_t j = 0; j < jobs.size() && buffer.data != nullptr; ++j)
+        jobs[j].shard.ports.push_back(buffer.data + (starts[sum ? me_ : jobs[j].host] + offsets[j]) * width);
+    }
+    return buffers;
+  }
+
+  /// An array that is constant along the cut is whole on every rank. The others are cut as the matrix is.
+  void add_state(Job& job) const {
+    const Shard& shard = job.shard;
+    const std::vector<StateField> own = optimizer_.state(shard.rows, shard.cols, settings_of(job));
+    const auto rows_of = [&](const StateField& f) {
+      return f.constant_along == Axis::kRows ? 1 : shard.own_rows();
+    };
+    const auto cols_of = [&](const StateField& f) {
+      return f.constant_along == Axis::kCols ? 1 : shard.own_cols();
+    };
+    int64_t floats = 0;
+    for (const StateField& field : own) floats += rows_of(field) * cols_of(field);
+    float* data = job.shard.ref.state = session_.allocate<float>(floats, Session::Use::kState);
+    for (const StateField& field : own) {
+      const StateEntry whole{job.matrix->tensor(),
+                             job.matrix->field(field.name),
+                             field.rows,
+                             field.cols,
+                             0,
+                             0,
+                             field.rows,
+                             field.cols,
+                             data,
+                             cols_of(field),
+                             field.rows,
+                             !shard.is_host};
+      data += rows_of(field) * cols_of(field);
+      if (field.constant_along == shard.cut) {
+        resources_.state.push_back(whole);
+        continue;
+      }
+      for (const Job::Piece& piece : job.pieces) {
+        const Overlap& at = piece.source.at;
+        if ((field.constant_along == Axis::kRows && at.b_row > 0) ||
+            (field.constant_along == Axis::kCols && at.b_col > 0))
+          continue;
+        StateEntry& entry = resources_.state.emplace_back(whole);
+        entry.row = at.b_row;
+        entry.col = at.b_col;
+        entry.rows = std::min(at.rows, field.rows);
+        entry.cols = std::min(at.cols, field.cols);
+        entry.data += piece.row * entry.stride + piece.col;
+        entry.duplicate = false;
+      }
+    }
+    if (shard.is_host) resources_.add_host_state(*job.matrix);
+  }
+
+  Wave::Link connect(const Buffer& buffer, const std::string& label) {
+    const Exchange& exchange = buffer.exchange;
+    if (exchange.kind == Exchange::kSum) {
+      const GroupSum sum =
+          session_.prepare_sum(reinterpret_cast<double*>(buffer.data), buffer.counts[0], "sums of " + label);
+      return {sum.gather, sum.add};
+    }
+    const bool to_host = exchange.kind == Exchange::kToHost;
+    return {&session_.prepare(to_host ? CANZONA_REDUCE_SCATTER : CANZONA_ALL_GATHER, CANZONA_TENSOR,
+                              transport_dtype(exchange.type), buffer.data, buffer.counts,
+                              (to_host ? "reduce of " : "broadcast of ") + label)};
+  }
+
+  Wave make_wave(Jobs& jobs, const std::vector<Buffer>& buffers, std::string label) {
+    Wave wave{.label = std::move(label), .group = group_of(jobs[0])};
+    std::vector<CopyTile> unpack;
+    DeliveryBuilder delivery(resources_);
+    std::vector<MatrixRef> refs;
+    for (Job& job : jobs) {
+      add_state(job);
+      job.shard.ref.control = resources_.controls.device() + job.matrix->tensor();
+      refs.push_back(job.shard.ref);
+      const int64_t width = job.shard.own_cols();
+      for (const auto& [source, row, col] : job.pieces) {
+        const Pointer here{job.shard.ref.data + row * width + col};
+        add_tiles(unpack, {resources_.gradient(source)}, source.shard_cols, here, width, source.at.rows,
+                  source.at.cols, job.matrix->tensor());
+        delivery.add(source, here, width);
+      }
+    }
+    const MatrixRef* device_ref = session_.upload(refs).first;
+    for (const Job& job : jobs) wave.shards.emplace_back(job.shard).device_ref = device_ref++;
+    wave.unpack = session_.upload(unpack);
+    wave.delivery = delivery.finish();
+    const Settings& settings = settings_of(jobs[0]);
+    schedule_.shared_terms +=
+        fmt::format("{} in {} stages", jobs.size(),
+                    optimizer_.stages()->outline(wave.shards[0], settings, traits_).stages);
+    for (const Buffer& buffer : buffers) {
+      wave.links.push_back(connect(buffer, wave.label));
+      schedule_.shared_terms +=
+          fmt::format(" {}:{}", static_cast<int>(buffer.exchange.type), buffer.counts[0]);
+    }
+    return wave;
+  }
+
+  MatrixSchedule& schedule_;
+  const Resources& resources_;
+  Session& session_;
+  const RankLayout& layout_;
+  const Optimizer& optimizer_;
+  DeviceTraits traits_;
+  int me_;
+  int members_;
+};
+
+}  // namespace
+
+void schedule_shared(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer) {
+  Scheduler(schedule, resources, optimizer).run();
+}
+
+}  // namespace canzona
