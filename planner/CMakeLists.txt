@@ -11,7 +11,7 @@ add_library(canzona_planner STATIC
   search/in_order.cpp search/makespan.cpp search/micro_groups.cpp search/owners.cpp search/seeds.cpp search/sharing.cpp
   report/analysis.cpp report/baselines.cpp report/compare.cpp report/html.cpp
   report/summary.cpp report/tables.cpp
-  cli/cli.cpp cli/commands.cpp)
+  cli/cli.cpp cli/commands.cpp cli/stage_layout.cpp)
 target_include_directories(canzona_planner PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/generated)
 target_compile_definitions(canzona_planner PRIVATE CANZONA_VERSION="${PROJECT_VERSION}")
 target_link_libraries(canzona_planner PUBLIC canzona_models canzona_schemas PRIVATE CLI11::CLI11)

@@ -1,7 +1,7 @@
 include(CMakePackageConfigHelpers)
 
 find_package(Threads REQUIRED)
-find_package(OpenMP REQUIRED COMPONENTS CXX GLOBAL)
+find_package(OpenMP COMPONENTS CXX GLOBAL)
 # Not by its CMake package, which on Debian also demands OpenCL's headers.
 find_path(DNNL_INCLUDE_DIR dnnl.hpp)
 find_library(DNNL_LIBRARY dnnl)
@@ -14,9 +14,13 @@ if(NOT CANZONA_LAPACK)
   find_package(LAPACK QUIET)
   set(CANZONA_LAPACK ${LAPACK_LIBRARIES})
 endif()
-if(NOT (DNNL_INCLUDE_DIR AND DNNL_LIBRARY AND CANZONA_LAPACK))
-  message(FATAL_ERROR "The runtime needs oneDNN and LAPACK (on Debian: libdnnl-dev libopenblas-openmp-dev). "
-                      "For the planner alone, set CANZONA_RUNTIME=OFF.")
+if(NOT (DNNL_INCLUDE_DIR AND DNNL_LIBRARY AND CANZONA_LAPACK AND OpenMP_CXX_FOUND))
+  set(needs "The runtime needs oneDNN, LAPACK and OpenMP (on Debian: libdnnl-dev libopenblas-openmp-dev).")
+  if(SKBUILD)
+    message(WARNING "${needs} This package will have the planner alone.")
+    return()
+  endif()
+  message(FATAL_ERROR "${needs} For the planner alone, set CANZONA_RUNTIME=OFF.")
 endif()
 
 add_library(canzona_device INTERFACE)

@@ -158,15 +158,41 @@ Tensor default_tensor(std::string name, std::vector<int64_t> shape) {
   return tensor;
 }
 
+bool is_in_tower(std::string_view name) {
+  constexpr Names<7> kWords{"vision", "visual", "audio", "projector", "connector", "vit", "image"};
+  std::string path = lower(name);
+  // What is inside a numbered block, such as a decoder's "vision_expert", goes with the block.
+  for (size_t dot = 0; (dot = path.find('.', dot)) != std::string::npos && ++dot < path.size();) {
+    if (path[dot] >= '0' && path[dot] <= '9') path.resize(dot);
+  }
+  std::ranges::replace(path, '.', '_');
+  const std::vector<std::string> words = split_text(path, '_');
+  return std::ranges::find_first_of(words, kWords) != words.end();
+}
+
+bool is_in_prediction(std::string_view name) {
+  return std::ranges::any_of(split_text(lower(name), '.'), [](const std::string& word) {
+    return word == "mtp" || word.starts_with("mtp_") || word.starts_with("nextn");
+  });
+}
+
 void infer_layers(Manifest& manifest) {
-  if (std::ranges::any_of(manifest.tensors, [](const Tensor& t) { return t.layer.has_value(); })) return;
-  for (Tensor& tensor : manifest.tensors) {
+  std::vector<Tensor>& tensors = manifest.tensors;
+  if (std::ranges::any_of(tensors, [](const Tensor& t) { return t.layer.has_value(); })) return;
+  for (Tensor& tensor : tensors) {
     for (const std::string& word : split_text(tensor.name, '.')) {
       if (word.empty() || word.size() > 6 || word.find_first_not_of("0123456789") != std::string::npos)
         continue;
       tensor.layer = std::stoi(word);
       break;
     }
+  }
+  const auto is_apart = [](const Tensor& t) { return is_in_tower(t.name) || is_in_prediction(t.name); };
+  const auto first = std::ranges::find_if(tensors, [&](const Tensor& t) { return t.layer && !is_apart(t); });
+  for (auto tensor = tensors.begin(); first != tensors.end() && tensor != tensors.end(); ++tensor) {
+    if (!is_apart(*tensor)) continue;
+    tensor->layer.reset();
+    if (tensor > first && !tensor->stage && !is_in_prediction(tensor->name)) tensor->stage = 0;
   }
 }
 

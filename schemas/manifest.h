@@ -69,6 +69,7 @@ struct Manifest {
   std::vector<Tensor> tensors;
   std::vector<std::string> notes;  // what an importer left out
   bool imported = false;           // from a config, safetensors or a live model; not stored
+  int prediction_layers = 0;       // that a config announces, and that are not among the tensors; not stored
   bool operator==(const Manifest& other) const {
     return name == other.name && tensors == other.tensors && notes == other.notes;
   }
@@ -83,7 +84,12 @@ std::unordered_map<std::string_view, int> index_by_name(const Manifest& manifest
 /// A tensor with what its name and shape imply: the update rule, and whether it is a stack of experts.
 Tensor default_tensor(std::string name, std::vector<int64_t> shape);
 
-/// If no tensor has a layer, takes layers from names such as "layers.3.fc.weight".
+/// Whether a name is in a vision or audio tower or its projector, or in a multi-token prediction layer.
+bool is_in_tower(std::string_view name);
+bool is_in_prediction(std::string_view name);
+
+/// If no tensor has a layer, takes layers from names such as "layers.3.fc.weight". Beside other layers, those
+/// of a tower go on the first stage and those of multi-token prediction on the last.
 void infer_layers(Manifest& manifest);
 
 /// Rejects a manifest that breaks a rule, naming the tensor.

@@ -10,3 +10,13 @@ target_compile_definitions(canzona_run PRIVATE CANZONA_VERSION="${PROJECT_VERSIO
 add_executable(canzona-run)
 target_link_libraries(canzona-run PRIVATE canzona_run canzona::canzona canzona::mpi)
 install(TARGETS canzona-run COMPONENT tools)
+
+if(TARGET canzona_cuda)
+  add_library(canzona_probe OBJECT probe/main.cpp run/world.cpp)
+  target_link_libraries(canzona_probe PUBLIC canzona_device MPI::MPI_CXX)
+  add_executable(canzona-probe)
+  target_link_libraries(canzona-probe PRIVATE canzona_probe canzona_core canzona_cuda_loader OpenMP::OpenMP_CXX)
+  # Beside the back end, where its loader looks.
+  set_target_properties(canzona-probe PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_LIBRARY_OUTPUT_DIRECTORY})
+  add_dependencies(canzona-probe canzona_cuda)
+endif()

@@ -2,6 +2,7 @@
 
 #include "planner/cli/commands.h"
 #include "planner/cli/flags.h"
+#include "planner/cli/stage_layout.h"
 
 namespace canzona {
 namespace {
@@ -12,6 +13,7 @@ struct Loose {
   int fsdp = 0;
   int etp = 0;
   int expert_dim = -1;
+  std::string layout;
   std::vector<std::string> settings;
 };
 
@@ -20,6 +22,8 @@ struct Loose {
 void resolve_topology(const Loose& loose, Topology& t) {
   if (loose.dp == 0 && loose.fsdp == 0) reject("--dp is required");
   t.dp = std::max(loose.dp, 1);
+  if (!loose.layout.empty() && t.vpp == 1 && t.pp > 1 && count_of(t.stage_layers) % t.pp == 0)
+    t.vpp = count_of(t.stage_layers) / t.pp;  // as Megatron infers it
   t.fsdp = loose.fsdp > 0;
   if (loose.expert_dim >= 0 && !t.fsdp) reject("--expert-dim needs --fsdp");
   const int64_t in_grids = int64_t{t.ep} * (loose.etp > 0 ? loose.etp : loose.fsdp);
@@ -45,6 +49,7 @@ void add_model_flags(CLI::App* app, Request& r) {
   add_choice<Layout>(app, "--layout", o.layout, "Tensor names and fusion for a config (default: megatron)")
       ->group("Model");
   add_count(app, "--layers", o.layers, 1, kMaxTensors, "Keep only the first N layers")->group("Model");
+  app->add_flag("--mtp", o.mtp, "Include a config's multi-token prediction layers")->group("Model");
   add_list(app, "--matrix", o.matrix, "PATTERN", "Give matching tensors the matrix rule; may repeat")
       ->group("Model");
   add_list(app, "--elementwise", o.elementwise, "PATTERN", "Give matching tensors AdamW; may repeat")
@@ -60,11 +65,17 @@ void add_topology_flags(CLI::App* app, Topology& t, Loose& loose) {
   size("--fsdp", loose.fsdp, "Shard every tensor, or each TP shard of it, on dimension 0");
   size("--pp", t.pp, "Pipeline stages");
   size("--vpp", t.vpp, "Virtual stages on each pipeline rank");
-  add_flag_with(app, "--stage-layers", "N,N,...", "Layers in each (virtual) stage (default: even)",
-                [&t](const std::string& text) {
-                  for (const std::string& field : split_text(text, ','))
-                    t.stage_layers.push_back(std::min<int64_t>(parse_quantity(field), kMaxTensors + 1));
-                })
+  add_flag_with(
+      app, "--stage-layers", "N,N,...",
+      "Layers in each (virtual) stage, or a layout of Megatron's such as Ett|tt|ttL (default: even)",
+      [&t, &loose](const std::string& text) {
+        if (is_stage_layout(text)) {
+          t.stage_layers = parse_stage_layout(loose.layout = text);
+          return;
+        }
+        for (const std::string& field : split_text(text, ','))
+          t.stage_layers.push_back(std::min<int64_t>(parse_quantity(field), kMaxTensors + 1));
+      })
       ->group("Topology");
   size("--cp", t.cp, "Context-parallel ranks");
   size("--ep", t.ep, "Expert-parallel ranks");
@@ -175,6 +186,9 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
     return app.exit(error, console.out, console.err) == 0 ? 0 : 2;
   }
   if (*plan || *compare) resolve_topology(loose, r.topology);
+  if (const int stage = within("--stage-layers", [&] { return prediction_stage(loose.layout); });
+      stage + 1 < count_of(r.topology.stage_layers))
+    r.prediction_stage = stage;
   r.options.hardware = r.hardware.empty()
                            ? default_hardware(r.options.processor)
                            : read_hardware(JsonDocument::load(r.hardware).root(), r.options.processor);

@@ -6,6 +6,8 @@
 #include <ostream>
 
 #include "planner/models/model.h"
+#include "planner/models/name_sharding.h"
+#include "planner/models/prediction.h"
 #include "planner/planner.h"
 #include "planner/report/compare.h"
 #include "schemas/support/files.h"
@@ -25,7 +27,8 @@ std::string read_input(const Console& console) {
 }
 
 Manifest read_model(const std::string& model, const ModelOptions& options, const Console& console) {
-  return model == "-" ? parse_model(read_input(console), "the model", options) : load_model(model, options);
+  return model == "-" ? parse_model(read_input(console), "the model", options, console.importer)
+                      : load_model(model, options, console.importer);
 }
 
 void log_plan(const Request& request, const Plan& plan) {
@@ -48,7 +51,9 @@ Manifest read_model_with_notes(const Request& request, const Console& console) {
   Manifest manifest = read_model(request.model, request.options.model, console);
   request.log(LogLevel::kInfo, "read {}: {} tensors, {} parameters", printable(request.model),
               manifest.tensors.size(), format_count(manifest.parameters()));
-  for (const std::string& note : manifest.notes) console.err << "note: " << printable(note) << '\n';
+  if (request.prediction_stage >= 0) place_prediction_layers(manifest, request.prediction_stage);
+  for (const std::string& note : notes_on(manifest, request.topology, request.options.split))
+    console.err << "note: " << printable(note) << '\n';
   return manifest;
 }
 

@@ -3,6 +3,7 @@
 #include <iosfwd>
 #include <optional>
 
+#include "planner/models/model.h"
 #include "planner/report/report.h"
 #include "schemas/support/log.h"
 
@@ -13,6 +14,7 @@ struct Console {
   std::istream& in;
   std::ostream& out;
   std::ostream& err;
+  ConfigImporter importer;
 };
 
 /// The parsed command line. Each command reads the part that it offers.
@@ -28,6 +30,7 @@ struct Request {
   bool json = false;
   std::optional<Table> csv;
   std::optional<double> max_imbalance;
+  int prediction_stage = -1;  // where a layout has its multi-token prediction layers
   Log log;
 };
 

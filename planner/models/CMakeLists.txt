@@ -1,4 +1,4 @@
 add_library(canzona_models STATIC
-  builtins.cpp checkpoint.cpp config.cpp families.cpp layout_hf.cpp layout_megatron.cpp model.cpp options.cpp
-  safetensors.cpp tensor_names.cpp update_rule.cpp)
+  builtins.cpp checkpoint.cpp config.cpp families.cpp layout_hf.cpp layout_megatron.cpp model.cpp
+  name_sharding.cpp options.cpp prediction.cpp safetensors.cpp tensor_names.cpp update_rule.cpp)
 target_link_libraries(canzona_models PUBLIC canzona_schemas)

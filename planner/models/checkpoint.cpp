@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "planner/models/name_parts.h"
+#include "planner/models/name_sharding.h"
 #include "planner/models/tensor_names.h"
 #include "planner/models/update_rule.h"
 

@@ -203,24 +203,6 @@ const Family* find_family(const JsonNode& config) {
   return found == families().end() ? nullptr : &*found;
 }
 
-std::vector<std::string> notes_on(const JsonNode& config, const Family& family) {
-  std::vector<std::string> notes;
-  if (family.wrapper != Wrapper::kNone) {
-    notes.emplace_back("The vision tower is left out: this is the text model alone.");
-  }
-  int extra = 0;
-  read_number(config, {"num_nextn_predict_layers", "num_mtp_layers"}, extra, 0, kMaxLayers, std::optional(0));
-  if (extra > 0) notes.push_back(fmt::format("Multi-token prediction layers ({}) are left out.", extra));
-  if (config.find("quantization_config")) {
-    notes.emplace_back("quantization_config is ignored: the tensors have their unquantised shapes.");
-  }
-  if (const std::string name = class_of(config); !name.empty() && lower(name) != lower(family.class_name)) {
-    notes.push_back(fmt::format("{} is read as {}: whatever it adds or changes is left out.", printable(name),
-                                family.class_name));
-  }
-  return notes;
-}
-
 }  // namespace
 
 std::string why_unknown(const JsonNode& config) {
@@ -237,15 +219,53 @@ std::string why_unknown(const JsonNode& config) {
   return fmt::format("architectures names \"{}\", which is not a causal language model", printable(name));
 }
 
-Manifest read_config(const JsonNode& config, Layout layout) {
+std::optional<JsonNode> known_text_model(const JsonNode& config) {
+  for (const std::string_view key : {"text_config", "llm_config", "language_config"}) {
+    const auto inner = config.find(key);
+    if (inner && inner->is_object() && find_family(config) == nullptr && why_unknown(*inner).empty())
+      return inner;
+  }
+  return std::nullopt;
+}
+
+void add_config_notes(const JsonNode& config, Manifest& manifest) {
+  const auto inner = config.find("text_config");
+  const JsonNode text = inner && inner->is_object() ? *inner : config;
+  read_number(text, {"num_nextn_predict_layers", "num_mtp_layers", "mtp_num_hidden_layers"},
+              manifest.prediction_layers, 0, kMaxLayers, std::optional(0));
+  if (std::ranges::any_of(manifest.tensors, is_in_prediction, &Tensor::name)) manifest.prediction_layers = 0;
+  std::vector<std::string>& notes = manifest.notes;
+  if (manifest.prediction_layers > 0) {
+    notes.push_back(fmt::format("Multi-token prediction layers ({}) are left out; --mtp includes them.",
+                                manifest.prediction_layers));
+  }
+  if (config.find("quantization_config") || text.find("quantization_config"))
+    notes.emplace_back("quantization_config is ignored: the tensors have their unquantised shapes.");
+  if (config.find("auto_map")) {
+    notes.emplace_back(
+        "auto_map names code of the model's own, which is not run: whatever it adds or changes is left out. "
+        "Its safetensors show the true tensors.");
+  }
+}
+
+Manifest read_config(const JsonNode& outer, Layout layout, const std::string& other_way) {
+  const std::optional<JsonNode> inner = known_text_model(outer);
+  const JsonNode config = inner.value_or(outer);
   const Family* const family = find_family(config);
   if (const std::string why = why_unknown(config); family == nullptr || !why.empty()) {
     std::string known;
     for (const Family& each : families()) known.append(known.empty() ? "" : ", ").append(each.model_type);
-    config.refuse(fmt::format("{}. {}. Known families: {}", why, kOtherWays, known));
+    config.refuse(fmt::format("{}. {}. {}. Known families: {}", why, other_way, kOtherWays, known));
   }
   const Architecture model = read_architecture(config, *family);
-  Manifest manifest{.name = std::string(family->model_type), .notes = notes_on(config, *family)};
+  Manifest manifest{.name = std::string(family->model_type)};
+  if (inner || family->wrapper != Wrapper::kNone)
+    manifest.notes.emplace_back("The vision tower is left out: this is the text model alone.");
+  add_config_notes(config, manifest);
+  if (const std::string name = class_of(config); !name.empty() && lower(name) != lower(family->class_name)) {
+    manifest.notes.push_back(fmt::format("{} is read as {}: whatever it adds or changes is left out.",
+                                         printable(name), family->class_name));
+  }
   try {
     manifest.tensors = layout == Layout::kMegatron ? megatron_tensors(model) : hf_tensors(model);
   } catch (const Error& error) {

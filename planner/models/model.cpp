@@ -7,7 +7,9 @@
 #include "planner/models/builtins.h"
 #include "planner/models/checkpoint.h"
 #include "planner/models/config.h"
+#include "planner/models/name_sharding.h"
 #include "planner/models/options.h"
+#include "planner/models/tensor_names.h"
 #include "planner/models/update_rule.h"
 #include "schemas/support/files.h"
 
@@ -23,16 +25,54 @@ Manifest from_stored(std::vector<StoredTensor> stored, const std::string& source
   return within(source, [&] { return checkpoint_manifest(std::move(stored)); });
 }
 
-Manifest from_config(const JsonDocument& config, Layout layout) {
-  Manifest manifest = read_config(config.root(), layout);
-  within(config.source(), [&] { validate(manifest); });
+struct Reading {
+  Layout layout;
+  const ConfigImporter& importer;
+};
+
+/// What canzona.torch hands over: a manifest in which only the tensors' modules have decided anything.
+Manifest from_live_model(const JsonNode& root, const std::string& source) {
+  Manifest manifest = read_manifest(root["manifest"], source);
+  const std::string infer = root["infer"].string();
+  if (infer == "all") {
+    keep_main_layers(manifest);
+    mark_experts(manifest);
+    shard_by_name(manifest);
+  } else if (infer == "parts") {
+    find_parts_by_name(manifest);
+  }
   apply_update_rule(manifest);
+  within(source, [&] { validate(manifest); });
   return manifest;
 }
 
-/// What canzona.torch hands over: a manifest in which only the tensors' modules have decided a rule.
-Manifest from_live_model(const JsonNode& root, const std::string& source) {
-  Manifest manifest = read_manifest(root["manifest"], source);
+Manifest from_transformers(const JsonNode& config, const std::string& source, const Reading& reading) {
+  const JsonDocument live(reading.importer(format_json(config.raw())), source);
+  Manifest manifest = from_live_model(live.root(), source);
+  manifest.name = lower(config["model_type"].string());
+  add_config_notes(config, manifest);
+  if (reading.layout != Layout::kHf)
+    manifest.notes.emplace_back(
+        "This family has no Megatron layout here: the tensors are those of --layout hf.");
+  return manifest;
+}
+
+/// transformers builds a wrapper whole, where we know only its text model. It has no layout but its own.
+Manifest from_config(const JsonDocument& document, const Reading& reading) {
+  const JsonNode config = document.root();
+  const bool is_known = why_unknown(config).empty();
+  const std::optional<JsonNode> inner = is_known ? std::nullopt : known_text_model(config);
+  std::string other_way = "The canzona command that pip installs takes every family that transformers knows";
+  if (!is_known && reading.importer && config.has("model_type") &&
+      (!inner || reading.layout == Layout::kHf)) {
+    try {
+      return from_transformers(config, document.source(), reading);
+    } catch (const Error& error) {
+      other_way = error.what();
+    }
+  }
+  Manifest manifest = read_config(config, reading.layout, other_way);
+  within(document.source(), [&] { validate(manifest); });
   apply_update_rule(manifest);
   return manifest;
 }
@@ -45,7 +85,7 @@ bool has_format(const JsonNode& root, std::string_view name) {
 bool is_config(const JsonNode& root) { return root.has("model_type") || root.has("architectures"); }
 
 /// An index is read only if `folder` says where its shards are.
-Manifest from_text(std::string text, const std::string& source, Layout layout,
+Manifest from_text(std::string text, const std::string& source, const Reading& reading,
                    const std::optional<fs::path>& folder = std::nullopt) {
   reject_lfs_pointer(text, source);
   const JsonDocument document(std::move(text), source);
@@ -55,7 +95,12 @@ Manifest from_text(std::string text, const std::string& source, Layout layout,
     root.refuse("this is a plan, not a model; give the model that it was made from");
   }
   if (root.has("tensors")) return read_manifest(root, source);
-  if (is_config(root)) return from_config(document, layout);
+  if (is_config(root)) return from_config(document, reading);
+  if (root.has("_class_name") || root.has("_diffusers_version")) {
+    root.refuse(
+        "this is a config of diffusers. Build the model on the meta device and plan "
+        "canzona.torch.manifest(model), or give its safetensors file");
+  }
   if (root.has("weight_map")) {
     if (!folder)
       root.refuse("a safetensors index has no shapes; give its path, so that its shards are found");
@@ -94,7 +139,7 @@ Manifest from_shards(const std::vector<fs::path>& shards, const std::string& sou
   return from_stored(std::move(stored), source);
 }
 
-Manifest from_file(const fs::path& path, Layout layout) {
+Manifest from_file(const fs::path& path, const Reading& reading) {
   if (std::error_code error; fs::is_regular_file(path, error) && is_safetensors(path.string())) {
     return from_shards({path}, path.string());
   }
@@ -102,7 +147,7 @@ Manifest from_file(const fs::path& path, Layout layout) {
   if (std::ranges::count(kOtherWeights, lower(path.extension().string())) > 0) {
     reject("{}: {} files are not read. {}", path.string(), path.extension().string(), kSources);
   }
-  return from_text(read_file(path.string()), path.string(), layout, path.parent_path());
+  return from_text(read_file(path.string()), path.string(), reading, path.parent_path());
 }
 
 /// In the order of their names. Hidden files, such as the "._" copies that macOS leaves, do not count.
@@ -118,12 +163,12 @@ std::vector<fs::path> files_ending(const fs::path& folder, std::string_view endi
   return paths;
 }
 
-std::optional<Manifest> from_checkpoint_in(const fs::path& folder, Layout layout) {
+std::optional<Manifest> from_checkpoint_in(const fs::path& folder, const Reading& reading) {
   for (const char* const usual : {"model.safetensors.index.json", "model.safetensors"}) {
-    if (std::error_code error; fs::exists(folder / usual, error)) return from_file(folder / usual, layout);
+    if (std::error_code error; fs::exists(folder / usual, error)) return from_file(folder / usual, reading);
   }
   const std::vector<fs::path> indexes = files_ending(folder, ".safetensors.index.json");
-  if (indexes.size() == 1) return from_file(indexes.front(), layout);
+  if (indexes.size() == 1) return from_file(indexes.front(), reading);
   const std::vector<fs::path> files = files_ending(folder, ".safetensors");
   if (files.empty()) return std::nullopt;
   const auto is_shard = [&](const fs::path& file) { return shard_count(file) >= files.size(); };
@@ -135,38 +180,38 @@ std::optional<Manifest> from_checkpoint_in(const fs::path& folder, Layout layout
   return from_shards(files, folder.string());
 }
 
-std::optional<Manifest> from_folder(const fs::path& folder, Layout layout) {
+std::optional<Manifest> from_folder(const fs::path& folder, const Reading& reading) {
   std::error_code error;
   if (const fs::path path = folder / "manifest.json"; fs::exists(path, error)) {
     const JsonDocument document = JsonDocument::load(path.string());
     if (document.root().has("tensors")) return read_manifest(document.root(), path.string());
   }
   const std::string path = (folder / "config.json").string();
-  if (!fs::exists(path, error)) return from_checkpoint_in(folder, layout);
+  if (!fs::exists(path, error)) return from_checkpoint_in(folder, reading);
 
   std::string text = read_file(path);
   reject_lfs_pointer(text, path);
   const JsonDocument config(std::move(text), path);
   const std::string why = why_unknown(config.root());
-  std::optional<Manifest> manifest = why.empty() ? std::nullopt : from_checkpoint_in(folder, layout);
-  if (!manifest) return from_config(config, layout);
+  std::optional<Manifest> manifest = why.empty() ? std::nullopt : from_checkpoint_in(folder, reading);
+  if (!manifest) return from_config(config, reading);
   manifest->notes.insert(manifest->notes.begin(),
                          fmt::format("Read from the safetensors headers, since in config.json {}.", why));
   return manifest;
 }
 
 /// A file or a model's folder wins over a built-in of the same name.
-Manifest from_argument(const std::string& model, Layout layout) {
+Manifest from_argument(const std::string& model, const Reading& reading) {
   std::error_code error;
   const fs::file_type type = fs::status(model, error).type();
   const bool is_folder = type == fs::file_type::directory;
   if (is_folder) {
-    if (auto manifest = from_folder(model, layout)) return *std::move(manifest);
+    if (auto manifest = from_folder(model, reading)) return *std::move(manifest);
   } else if (type != fs::file_type::not_found) {
-    return from_file(model, layout);
+    return from_file(model, reading);
   }
   if (const auto config = builtin_config(lower(model))) {
-    Manifest manifest = from_text(*config, model, layout);
+    Manifest manifest = from_text(*config, model, reading);
     manifest.name = lower(model);
     return manifest;
   }
@@ -181,29 +226,33 @@ Manifest from_argument(const std::string& model, Layout layout) {
 
 }  // namespace
 
-Manifest parse_model(std::string text, const std::string& source, const ModelOptions& options) {
-  Manifest manifest = from_text(std::move(text), source, options.layout);
+Manifest parse_model(std::string text, const std::string& source, const ModelOptions& options,
+                     const ConfigImporter& importer) {
+  Manifest manifest = from_text(std::move(text), source, {options.layout, importer});
   apply_options(options, manifest);
   return manifest;
 }
 
 void keep_earlier_defaults(const Manifest& planned, Manifest& model) {
-  if (!model.imported) return;
   const auto index = index_by_name(planned);
   for (Tensor& tensor : model.tensors) {
     const auto found = index.find(tensor.name);
     if (found == index.end()) continue;
     const Tensor& then = planned.tensors[found->second];
+    if (model.imported || is_in_tower(tensor.name) || is_in_prediction(tensor.name)) {
+      tensor.layer = then.layer;
+      tensor.stage = then.stage;
+    }
+    if (!model.imported) continue;
     tensor.head_dim = 0;
-    tensor.stage = then.stage;
     if (tensor.fused && tensor.fused->kind == FusedKind::kMla) tensor.fused.reset();
     if (is_elementwise(tensor) && default_tensor(tensor.name, tensor.shape).update == then.update)
       tensor.update = then.update;
   }
 }
 
-Manifest load_model(const std::string& model, const ModelOptions& options) {
-  Manifest manifest = from_argument(model, options.layout);
+Manifest load_model(const std::string& model, const ModelOptions& options, const ConfigImporter& importer) {
+  Manifest manifest = from_argument(model, {options.layout, importer});
   apply_options(options, manifest);
   return manifest;
 }

@@ -5,6 +5,8 @@
 #include <algorithm>
 #include <set>
 
+#include "planner/models/prediction.h"
+
 namespace canzona {
 namespace {
 
@@ -73,6 +75,7 @@ void keep_layers(int wanted, Manifest& manifest) {
 }  // namespace
 
 void apply_options(const ModelOptions& options, Manifest& manifest) {
+  if (options.mtp) add_prediction_layers(manifest);
   if (!options.matrix.empty() || !options.elementwise.empty()) set_rules(options, manifest);
   if (options.layers != 0) keep_layers(options.layers, manifest);
 }

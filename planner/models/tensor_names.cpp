@@ -5,56 +5,13 @@
 #include <set>
 #include <tuple>
 
-#include "planner/models/tensor_list.h"
+#include "planner/models/name_parts.h"
 
 namespace canzona {
 namespace {
 
-// clang-format off
-constexpr std::string_view kColumnParallel[]{
-    "q_proj", "k_proj", "v_proj", "q_b_proj", "kv_b_proj", "wq", "wk", "wv", "query", "key", "value",
-    "linear_q_proj", "linear_q_up_proj", "linear_kv_up_proj",
-    "gate_proj", "up_proj", "gate_up_proj", "w1", "w3", "fc1", "c_fc", "dense_h_to_4h", "linear_fc1"};
-constexpr std::string_view kFusedQkv[]{"qkv", "qkv_proj", "wqkv", "query_key_value", "c_attn", "linear_qkv"};
-constexpr std::string_view kRowParallel[]{
-    "o_proj", "out_proj", "wo", "linear_proj", "down_proj", "w2", "fc2", "c_proj", "dense_4h_to_h",
-    "linear_fc2"};
-constexpr std::string_view kReplicated[]{
-    "gate", "router", "q_a_proj", "kv_a_proj_with_mqa", "linear_q_down_proj", "linear_kv_down_proj"};
-constexpr std::string_view kEmbeddings[]{
-    "embed_tokens", "wte", "word_embeddings", "tok_embeddings", "embed_in", "embeddings", "shared"};
-constexpr std::string_view kHeads[]{
-    "lm_head", "output_layer", "output", "head", "embed_out", "unembed", "classifier", "score"};
-// clang-format on
-
-bool is_one_of(std::string_view word, std::span<const std::string_view> words) {
-  return std::ranges::find(words, word) != words.end();
-}
-
-bool mentions(std::string_view name, std::initializer_list<std::string_view> parts) {
-  return std::ranges::any_of(parts, [&](std::string_view part) { return name.find(part) != name.npos; });
-}
-
-bool is_digit(char c) { return c >= '0' && c <= '9'; }
-
 bool is_number(std::string_view word) {
   return !word.empty() && word.size() <= 6 && std::ranges::all_of(word, is_digit);
-}
-
-/// A tensor's name, read as a module and the module's weight or bias.
-struct Member {
-  std::string module;  // the last word that names one, in lower case
-  bool is_bias = false;
-};
-
-Member member_of(const std::string& name) {
-  const std::vector<std::string> words = split_text(lower(name), '.');
-  std::string last = words.back();
-  if (last.ends_with("_proj_bias")) return {last.substr(0, last.rfind('_')), true};
-  while (!last.empty() && is_digit(last.back())) last.pop_back();  // Megatron's weight0, weight1, ...
-  if (words.size() > 1 && (last == "weight" || last == "bias"))
-    return {words[words.size() - 2], last == "bias"};
-  return {words.back()};
 }
 
 /// The name up to its first number: "model.layers." for "model.layers.3.mlp.weight".
@@ -82,12 +39,14 @@ std::string natural_key(std::string_view name) {
 
 enum class Section { kEncoder, kEmbedding, kLayers, kFinal, kHead };
 
-Section section_of(const Tensor& tensor, bool has_decoder) {
+Section section_of(const Tensor& tensor, bool has_decoder, const std::string& main_stack) {
   if (tensor.layer) return Section::kLayers;
   const std::string name = lower(tensor.name);
   const std::string module = member_of(name).module;
-  if (mentions(name, {"mtp"})) return Section::kFinal;
-  if (mentions(name, {"vision", "visual", "audio", "projector"})) return Section::kEncoder;
+  if (mentions(name, {"mtp"}) || (!main_stack.empty() && name.starts_with(main_stack)))
+    return Section::kFinal;
+  if (is_in_tower(name) || mentions(name, {"vision", "visual", "audio", "projector"}))
+    return Section::kEncoder;
   if (is_one_of(module, kHeads) || mentions(name, {"lm_head"})) return Section::kHead;
   if (is_one_of(module, kEmbeddings) || mentions(name, {"emb", "wpe"})) return Section::kEmbedding;
   return has_decoder && mentions(name, {"encoder."}) ? Section::kEncoder : Section::kFinal;
@@ -120,71 +79,9 @@ std::optional<ExpertName> expert_name(const std::string& name) {
   return std::nullopt;
 }
 
-/// How a checkpoint departs from nn.Linear's [out, in], which shows in the shapes that are not square.
-struct Storage {
-  bool conv1d = false;             // GPT-2's dense weights are [in, out]
-  bool stacks_transposed = false;  // stacked experts are [experts, in, out]
-  bool stacks_alternate = false;   // and gpt-oss alternates their gate and up columns
-};
-
-Storage storage_of(const Manifest& manifest) {
-  Storage storage;
-  const Tensor* gate_up = nullptr;
-  const Tensor* down = nullptr;
-  for (const Tensor& tensor : manifest.tensors) {
-    const auto [module, is_bias] = member_of(tensor.name);
-    if (module == "c_attn" && tensor.shape.size() == 2) storage.conv1d |= tensor.shape[0] < tensor.shape[1];
-    if (!tensor.stacked) continue;
-    if (module == "gate_up_proj" && is_bias) storage.stacks_alternate = true;
-    if (module == "gate_up_proj" && tensor.shape.size() == 3) gate_up = &tensor;
-    if (module == "down_proj" && tensor.shape.size() == 3) down = &tensor;
-  }
-  storage.stacks_transposed = gate_up != nullptr && down != nullptr && gate_up->shape[1] == down->shape[2] &&
-                              gate_up->shape[2] == 2 * down->shape[1];
-  storage.stacks_alternate &= storage.stacks_transposed;
-  return storage;
-}
-
-/// Returns whether the name and shape say how the tensor is sharded, or that it is not.
-bool shard(Tensor& tensor, const Storage& storage) {
-  const auto [module, is_bias] = member_of(tensor.name);
-  const int first = tensor.stacked ? 1 : 0;
-  const int rank = count_of(tensor.shape) - first;
-  if (module == "sinks" && rank == 1) tensor.tp_dim = 0;
-  if (rank != (is_bias ? 1 : 2)) return false;
-
-  const bool transposed =
-      !is_bias && (tensor.stacked ? storage.stacks_transposed : storage.conv1d && module.starts_with("c_"));
-  const int out_dim = first + (transposed ? 1 : 0);
-  if (!tensor.layer && (is_one_of(module, kEmbeddings) || is_one_of(module, kHeads))) {
-    tensor.tp_dim = 0;
-    if (module == "shared") tensor.update = Update::kElementwise;  // T5's embedding
-  } else if (is_one_of(module, kRowParallel)) {
-    if (!is_bias) tensor.tp_dim = first + (transposed ? 0 : 1);
-  } else if (is_one_of(module, kColumnParallel) || is_one_of(module, kFusedQkv)) {
-    tensor.tp_dim = out_dim;
-  }
-  if (module == "gate_up_proj" && tensor.shape[out_dim] % 2 == 0) {
-    const int64_t ffn = tensor.shape[out_dim] / 2;
-    const bool alternate = tensor.stacked && storage.stacks_alternate;
-    tensor.tp_stride = alternate ? 1 : 2;
-    if (!is_bias) {
-      tensor.fused = gate_up_parts(ffn, alternate ? ffn : 1);
-      tensor.fused->dim = out_dim;
-    }
-  }
-  return tensor.tp_dim || is_one_of(module, kReplicated);
-}
-
 }  // namespace
 
-std::string count_with_example(const std::vector<std::string>& names) {
-  return fmt::format("{} ({}\"{}\")", format_count(count_of(names)), names.size() > 1 ? "such as " : "",
-                     printable(std::ranges::min(names)));
-}
-
-void order_by_name(Manifest& manifest) {
-  infer_layers(manifest);
+void keep_main_layers(Manifest& manifest) {
   std::map<std::string, int64_t> elements_in_stack;
   for (const Tensor& tensor : manifest.tensors) {
     if (tensor.layer) elements_in_stack[stack_of(tensor.name)] += tensor.numel();
@@ -200,14 +97,29 @@ void order_by_name(Manifest& manifest) {
         fmt::format("Of {} numbered stacks, only \"{}N\" counts as layers for --pp and --layers.",
                     elements_in_stack.size(), printable(largest)));
   }
+  const auto predicts = [](const Tensor& t) { return t.layer && t.name.ends_with(".eh_proj.weight"); };
+  std::optional<int> first_extra;
+  for (const Tensor& tensor : manifest.tensors) {
+    if (predicts(tensor) && tensor.layer > 0)
+      first_extra = std::min(first_extra.value_or(INT32_MAX), *tensor.layer);
+  }
+  for (Tensor& tensor : manifest.tensors) {
+    if (first_extra && tensor.layer >= first_extra) tensor.layer.reset();
+  }
+}
 
+void order_by_name(Manifest& manifest) {
+  infer_layers(manifest);
+  keep_main_layers(manifest);
   const bool has_decoder = std::ranges::any_of(manifest.tensors, [](const Tensor& tensor) {
     return tensor.layer && mentions(tensor.name, {"decoder."});
   });
+  const Tensor deepest = std::ranges::max(manifest.tensors, {}, &Tensor::layer);
+  const std::string main_stack = deepest.layer ? lower(stack_of(deepest.name)) : "";
   std::vector<std::tuple<Section, int, bool, std::string, int>> order;
   order.reserve(manifest.tensors.size());
   for (const Tensor& tensor : manifest.tensors) {
-    order.emplace_back(section_of(tensor, has_decoder), tensor.layer.value_or(0),
+    order.emplace_back(section_of(tensor, has_decoder, main_stack), tensor.layer.value_or(0),
                        tensor.layer && follows_attention(tensor.name), natural_key(tensor.name),
                        count_of(order));
   }
@@ -215,6 +127,7 @@ void order_by_name(Manifest& manifest) {
   std::vector<Tensor> sorted;
   sorted.reserve(order.size());
   for (const auto& key : order) sorted.push_back(std::move(manifest.tensors[std::get<4>(key)]));
+  for (Tensor& tensor : sorted) tensor.stage.reset();  // the towers now come first
   manifest.tensors = std::move(sorted);
   if (std::get<Section>(order.back()) != Section::kHead) {
     manifest.notes.emplace_back(
@@ -237,6 +150,7 @@ void mark_experts(Manifest& manifest) {
   }
   for (Tensor& tensor : manifest.tensors) {
     const auto name = expert_name(tensor.name);
+    if (!tensor.tied_to.empty()) continue;
     if (name && name->number) {
       tensor.stacked = false;
       tensor.expert = name->number;
@@ -249,27 +163,6 @@ void mark_experts(Manifest& manifest) {
     tensor.stacked = true;
     tensor.experts = static_cast<int>(tensor.shape[0]);
     if (biases) tensor.update = Update::kElementwise;
-  }
-}
-
-void shard_by_name(Manifest& manifest) {
-  const Storage storage = storage_of(manifest);
-  std::vector<std::string> replicated;
-  std::vector<std::string> unsplit;
-  for (Tensor& tensor : manifest.tensors) {
-    const bool known = shard(tensor, storage);
-    if (tensor.update != Update::kMatrix) continue;
-    if (!known) replicated.push_back(tensor.name);
-    if (is_one_of(member_of(tensor.name).module, kFusedQkv)) unsplit.push_back(tensor.name);
-  }
-  if (!replicated.empty()) {
-    manifest.notes.push_back(fmt::format("Matrices replicated over TP, as their names imply no sharding: {}.",
-                                         count_with_example(replicated)));
-  }
-  if (!unsplit.empty()) {
-    manifest.notes.push_back(
-        fmt::format("Fused QKV tensors kept whole, as headers do not give their parts: {}.",
-                    count_with_example(unsplit)));
   }
 }
 

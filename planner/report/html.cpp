@@ -1,5 +1,6 @@
 #include <nlohmann/json.hpp>
 
+#include "planner/models/name_sharding.h"
 #include "planner/report/report.h"
 #include "schemas/work.h"
 
@@ -52,7 +53,7 @@ std::string html_page(const Plan& plan, const Analysis& a) {
                   {"busiestGpu", a.busiest_gpu},
                   {"padding", a.padding()},
                   {"shared", a.shared},
-                  {"notes", plan.manifest.notes},
+                  {"notes", notes_on(plan.manifest, plan.topology, plan.options.split)},
                   {"load", a.load},
                   {"state", a.state_bytes},
                   {"buffers", buffers_json(plan)},

@@ -2,6 +2,7 @@
 #include <cmath>
 #include <nlohmann/json.hpp>
 
+#include "planner/models/name_sharding.h"
 #include "planner/report/compare.h"
 #include "planner/report/report.h"
 
@@ -117,7 +118,8 @@ std::string summary_text(const Plan& plan, const Analysis& a) {
       fmt::format("{} = {} GPU{}; {}, {}, split {}, {} parameters\n", describe(t), format_count(t.world()),
                   t.world() == 1 ? "" : "s", printable(plan.options.optimizer),
                   name_of(plan.options.strategy), name_of(plan.options.split), name_of(plan.options.dtype));
-  for (const std::string& note : plan.manifest.notes) out += fmt::format("note: {}\n", printable(note));
+  for (const std::string& note : notes_on(plan.manifest, plan.topology, plan.options.split))
+    out += fmt::format("note: {}\n", printable(note));
 
   out += fmt::format("\nbusiest GPU    {}: {} (lower bound {})\n", format_load(plan, a.load[a.busiest_gpu]),
                      verdict(a), format_load(plan, plan.lower_bound_load));

@@ -26,10 +26,10 @@ using MinHeap = std::priority_queue<T, std::vector<T>, std::greater<>>;
 
 class SharingSearch {
  public:
-  SharingSearch(const Problem& problem, const PlanOptions& options, double wait_weight)
+  SharingSearch(const Problem& problem, const PlanOptions& options, double overhead_weight)
       : problem_(problem),
         options_(options),
-        wait_weight_(wait_weight),
+        overhead_weight_(overhead_weight),
         shards_(problem.grids[0].shards),
         owners_(problem),
         round_(problem) {
@@ -38,7 +38,7 @@ class SharingSearch {
       const Unit& unit = owners_.example(kind);
       double load = 0;
       for (const Item& item : problem.items_of(unit)) load += static_cast<double>(item.total);
-      kind_passes_.push_back(static_cast<double>(unit.numel) * kTrafficPerElement /
+      kind_passes_.push_back(overhead_weight * static_cast<double>(unit.numel) * kTrafficPerElement /
                              problem.hardware.memory_bytes_per_second);
       kind_seconds_.push_back(load / shards_ / problem.load_per_second + kind_passes_.back());
       all += kind_seconds_.back() * owners_.units(kind);
@@ -118,9 +118,10 @@ class SharingSearch {
       round_.add(problem_.items[items[at]], tasks[at].runs, host);
     }
     budget_.spend(4 * count_of(items) + 10);
-    const double products = round_.busiest() + wait_weight_ * (round_.path() - round_.busiest());
-    return std::max(products + 2 * round_.gather(problem_.cap_bytes), 2 * round_.gather()) +
-           round_.shared_transfers();
+    const double seconds =
+        std::max(round_.path() + 2 * round_.gather(problem_.cap_bytes), 2 * round_.gather()) +
+        round_.shared_transfers();
+    return round_.busiest() + overhead_weight_ * (seconds - round_.busiest());
   }
 
   const Choice& best(const Counts& owner) {
@@ -154,7 +155,7 @@ class SharingSearch {
 
   const Problem& problem_;
   const PlanOptions& options_;
-  double wait_weight_;
+  double overhead_weight_;  // of waits, transfers and passes over memory, beside the busiest GPU's products
   int shards_;
   Owners owners_;
   RoundTime round_;
@@ -170,12 +171,12 @@ class SharingSearch {
 std::vector<Assignment> search_shared(const Problem& problem, const PlanOptions& options,
                                       const Assignment& hosted) {
   std::vector<Assignment> found;
-  for (const double wait_weight : {1.0, 1.0 / 16}) {
+  for (const double overhead_weight : {1.0, 1.0 / 16}) {
     Assignment tasks = hosted.empty() ? Assignment(problem.items.size()) : hosted;
     for (size_t i = 0; i < tasks.size() && options.share == Share::kAlways; ++i) {
       if (problem.items[i].sharing >= 0) tasks[i].runs = problem.runs[0].count();
     }
-    if (problem.units[0].grid == 0) SharingSearch(problem, options, wait_weight).run(hosted, tasks);
+    if (problem.units[0].grid == 0) SharingSearch(problem, options, overhead_weight).run(hosted, tasks);
     const Problem priced = as_priced(problem, tasks);
     if (!problem.is_dense()) descend(priced, {.keep_owners = options.keep_order}, tasks);
     form_micro_groups(priced, tasks);

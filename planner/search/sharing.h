@@ -6,7 +6,7 @@ namespace canzona {
 
 /// Chooses which matrices are shared and in how many runs, and the owners and hosts that suit that choice.
 /// `hosted` may be empty for a dense stage whose order is free. Experts start where it has them.
-/// Returns a few complete assignments, which weigh the waits between runs differently.
+/// Returns a few complete assignments, the one for the least time and the one for the least work.
 std::vector<Assignment> search_shared(const Problem& problem, const PlanOptions& options,
                                       const Assignment& hosted);
 

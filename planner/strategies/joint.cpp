@@ -171,9 +171,9 @@ struct Found {
   Candidate candidate;
   double seconds = 0;
 
-  /// Hosts may drift a little against the schedule that the estimate assumes, so the busiest GPU counts too.
+  /// The busiest GPU's work is certain, and the rest of the estimate is a model, so that counts for a third.
   double merit() const {
-    return seconds + static_cast<double>(candidate.score.busiest) / problem->load_per_second;
+    return seconds + 2 * static_cast<double>(candidate.score.busiest) / problem->load_per_second;
   }
 };
 

@@ -9,8 +9,9 @@
 namespace canzona {
 namespace {
 
+// Two blocks on a multiprocessor are enough. With no minimum, ptxas spills to fit the most.
 template <class K>
-__global__ void __launch_bounds__(kGpuLanes) run(const __grid_constant__ K kernel, int64_t blocks) {
+__global__ void __launch_bounds__(kGpuLanes, 2) run(const __grid_constant__ K kernel, int64_t blocks) {
   const GpuLanes lanes{static_cast<int>(threadIdx.x), kGpuLanes};
   for (int64_t block = blockIdx.x; block < blocks; block += gridDim.x) {
     if constexpr (SummingKernel<K>) {

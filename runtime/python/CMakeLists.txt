@@ -1,4 +1,4 @@
-find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module GLOBAL)
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT} GLOBAL)
 execute_process(COMMAND ${Python_EXECUTABLE} -m nanobind --cmake_dir OUTPUT_VARIABLE nanobind_ROOT
                 OUTPUT_STRIP_TRAILING_WHITESPACE ERROR_QUIET)
 find_package(nanobind CONFIG REQUIRED)
@@ -12,7 +12,7 @@ foreach(entry ${entries})
 endforeach()
 
 function(canzona_python_module name source library)
-  nanobind_add_module(${name} NB_SUPPRESS_WARNINGS ${source})
+  nanobind_add_module(${name} STABLE_ABI NB_SUPPRESS_WARNINGS ${source})
   target_link_libraries(${name} PRIVATE ${library})
   set_target_properties(${name} PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${package} INSTALL_RPATH "$ORIGIN/lib")
   if(SKBUILD)

@@ -15,6 +15,19 @@
 namespace nb = nanobind;
 using namespace canzona;
 
+namespace {
+
+std::string import_config(const std::string& text) {
+  const nb::gil_scoped_acquire lock;
+  try {
+    return nb::cast<std::string>(nb::module_::import_("canzona._configs").attr("live_model_of")(text));
+  } catch (const nb::python_error& error) {
+    reject("{}", nb::str(error.value()).c_str());
+  }
+}
+
+}  // namespace
+
 NB_MODULE(_planner, m) {
   const nb::exception<Error> error(m, "Error", PyExc_ValueError);
   const auto unlocked = nb::call_guard<nb::gil_scoped_release>();
@@ -23,7 +36,7 @@ NB_MODULE(_planner, m) {
     std::vector<std::string> arguments;
     arguments.reserve(encoded.size());
     for (const nb::bytes& word : encoded) arguments.emplace_back(word.c_str(), word.size());
-    return run_cli(std::move(arguments), {std::cin, std::cout, std::cerr});
+    return run_cli(std::move(arguments), {std::cin, std::cout, std::cerr, import_config});
   });
   m.def(
       "run",
@@ -31,7 +44,7 @@ NB_MODULE(_planner, m) {
         std::istringstream in(input);
         std::ostringstream out;
         std::ostringstream err;
-        const int status = run_cli(std::move(arguments), {in, out, err});
+        const int status = run_cli(std::move(arguments), {in, out, err, import_config});
         return std::tuple(status, out.str(), err.str());
       },
       unlocked);

@@ -49,7 +49,7 @@ def test_the_smallest_manifest_and_its_tables(plan):
     assert found["busiest_flops"] == found["critical_path_flops"] == found["lower_bound_flops"] == flops
     assert (
         canzona("inspect", path, "--csv", "tasks").stdout
-        == f"tensor,part,rows,cols,gpu,dp_rank,micro_group,flops\nfc.weight,,256,64,0,0,0,{flops}\n"
+        == f"tensor,part,rows,cols,gpu,dp_rank,micro_group,flops,work,shared\nfc.weight,,256,64,0,0,0,{flops},{38 * 64**3},0\n"
     )
     assert canzona("inspect", path, "--csv", "Tensors").stdout.split() == [
         "tensor,buffer,bucket,offset,numel",
@@ -68,7 +68,9 @@ def test_the_smallest_manifest_and_its_tables(plan):
 
 
 def test_inspect_fits_one_screen_and_names_the_limit(plan):
-    lines = canzona("inspect", plan("qwen3-32b", "--dp", 1024, "--tp", 8)).stdout.splitlines()
+    lines = canzona(
+        "inspect", plan("qwen3-32b", "--dp", 1024, "--tp", 8, "--share", "never")
+    ).stdout.splitlines()
     assert len(lines) <= 32
     assert max(map(len, lines)) <= 100
     text = "\n".join(lines)

@@ -14,6 +14,8 @@ target_link_libraries(canzona_emulated PUBLIC canzona_core canzona_cuda_host Ope
 
 add_executable(canzona-run-emulated)
 target_link_libraries(canzona-run-emulated PRIVATE canzona_run canzona_stand_ins canzona_emulated)
+add_executable(canzona-probe-emulated)
+target_link_libraries(canzona-probe-emulated PRIVATE canzona_probe canzona_stand_ins canzona_emulated)
 add_executable(cuda-scenarios scenarios.cpp async_trainer.cpp)
 target_link_libraries(cuda-scenarios PRIVATE canzona_stand_ins canzona_emulated)
 add_executable(cuda-misuse misuse.cpp)
@@ -38,6 +40,6 @@ foreach(index RANGE ${last})
   set_tests_properties(gpu/${case} PROPERTIES RESOURCE_LOCK gpus)
 endforeach()
 
-foreach(topic rules mutations trainer failures module)
+foreach(topic rules mutations trainer failures module gpu_check)
   canzona_cuda_test(${topic} cuda-emulated -m pytest -q tests/cuda/test_${topic}.py)
 endforeach()

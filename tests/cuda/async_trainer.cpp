@@ -48,12 +48,14 @@ void AsyncTrainer::step() {
   for (const Held& tensor : held_) {
     runtime.await_parameters(tensor.index);
     copy(activations_, runtime.parameters(tensor.info), tensor.info.numel, cudaMemcpyDeviceToDevice);
+    after_each_layer();
   }
   next_stream();
   for (auto tensor = held_.rbegin(); tensor != held_.rend(); ++tensor) {
     copy(runtime.gradient(tensor->info), values(*tensor, 100 * steps_ + rank_), tensor->info.numel,
          cudaMemcpyHostToDevice);
-    runtime.gradient_ready(tensor->index);
+    if (tensor - held_.rbegin() >= first_marked) runtime.gradient_ready(tensor->index);
+    after_each_layer();
   }
   next_stream();
   runtime.set(0, "lr", 0.01 * steps_);

@@ -3,6 +3,7 @@
 #include <cuda_runtime_api.h>
 
 #include <canzona/canzona.hpp>
+#include <functional>
 #include <vector>
 
 namespace canzona::test {
@@ -26,6 +27,8 @@ class AsyncTrainer {
   int copies_per_step() const { return 2 * static_cast<int>(held_.size()); }
 
   Runtime runtime;
+  std::function<void()> after_each_layer = [] {};  // in forward and in backward
+  int first_marked = 0;  // counted from the last tensor. The step finds the others unmarked
 
  private:
   struct Held {

@@ -181,6 +181,14 @@ const std::map<std::string, std::function<void()>> kCases{
     {"nccl-roots", [] {
        grouped([](ncclComm_t comm) { ncclBroadcast(floats(), floats(), 2, ncclFloat32, rank, comm, nullptr); });
      }},
+    {"nccl-fused", [] {
+       grouped([](ncclComm_t comm) { for (const int root : {0, 1}) ncclBroadcast(floats(), floats(), 2, ncclFloat32, root, comm, nullptr); });
+     }},
+    {"nccl-order", [] {
+       const std::array comms{connect(0), connect(1)};
+       cudaStream_t ours = new_stream();
+       for (const int i : {rank, 1 - rank}) sum(floats(), floats(), 2, i == 0 ? nullptr : ours, comms[i]);
+     }},
     {"nccl-in-place", [] { float* data = floats(); sum(data, data + 1); }},
     {"nccl-unpaired", [] {
        grouped([](ncclComm_t comm) { if (rank == 0) ncclSend(floats(), 2, ncclFloat32, 1, comm, nullptr); });

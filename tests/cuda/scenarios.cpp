@@ -86,13 +86,49 @@ class Scenarios {
   void steady() {
     AsyncTrainer trainer(plan_, cuda_config());
     say("allocations at start-up", stand_in::host_allocations());
+    say("connections at start-up", stand_in::take_counts()["new connection"]);
     trainer.step();
-    stand_in::take_counts();
+    say("connections in the first step", stand_in::take_counts()["new connection"]);
     const int64_t before = stand_in::host_allocations();
     trainer.step();
     say("allocations", stand_in::host_allocations() - before);
     say("own copies", trainer.copies_per_step());
     say_counts();
+  }
+
+  /// The trainer has collectives of its own, on its own communicator, between all layers.
+  void interleaved() {
+    canzona_config config = cuda_config();
+    config.gathers_ahead = has("paced") ? 1 : 0;
+    AsyncTrainer trainer(plan_, config);
+    if (has("unused-on-rank-1")) trainer.first_marked = rank_;
+    if (has("no-marks")) trainer.first_marked = INT32_MAX;
+    void* sum = nullptr;
+    must(cudaMalloc(&sum, sizeof(float)));
+    int layers = 0;
+    trainer.after_each_layer = [&] {
+      if (layers++ == trainer.copies_per_step()) {
+        auto counts = stand_in::take_counts();
+        say("gathers before the first layer", counts["ncclAllGather"] + counts["ncclBroadcast"]);
+      }
+      must(ncclGroupStart());
+      must(ncclAllReduce(sum, sum, 1, ncclFloat32, ncclSum, comm_, nullptr));
+      must(ncclGroupEnd());
+    };
+    stand_in::take_counts();
+    for (int step = 0; step < 2; ++step) trainer.step();
+    say("moved", trainer.change().at(0));
+    must(cudaFree(sum));
+  }
+
+  /// The eigensolver gives up in fp32, and there is no memory for fp64.
+  void full() {
+    AsyncTrainer trainer(plan_, cuda_config());
+    stand_in::fail_call("cudaMalloc", 0);
+    trainer.step();
+    say("finite", std::ranges::all_of(trainer.change(), [](float x) { return std::isfinite(x); }));
+    const char* const warning = canzona_take_warning(trainer.runtime.get());
+    say("warning", warning != nullptr ? warning : "");
   }
 
   /// Rank 1 stops after a step. The others take one more, and then wait in their own code.
@@ -224,7 +260,7 @@ class Scenarios {
       const auto admits = [name = "only=" + call](const std::string& option) {
         return name.starts_with(option);
       };
-      if (call.starts_with("overlapped") || call == "barrier") continue;
+      if (call.starts_with("overlapped") || call == "barrier" || call == "new connection") continue;
       if (std::ranges::none_of(options_, limits) || std::ranges::any_of(options_, admits))
         list += call + '\n';
     }
@@ -245,10 +281,14 @@ class Scenarios {
 };
 
 void run(const std::vector<std::string>& words) {
-  const std::map<std::string, void (Scenarios::*)()> known{
-      {"train", &Scenarios::train},         {"steady", &Scenarios::steady},
-      {"stall", &Scenarios::stall},         {"absent", &Scenarios::absent},
-      {"wrong-gpu", &Scenarios::wrong_gpu}, {"failures", &Scenarios::failures}};
+  const std::map<std::string, void (Scenarios::*)()> known{{"train", &Scenarios::train},
+                                                           {"steady", &Scenarios::steady},
+                                                           {"stall", &Scenarios::stall},
+                                                           {"absent", &Scenarios::absent},
+                                                           {"wrong-gpu", &Scenarios::wrong_gpu},
+                                                           {"failures", &Scenarios::failures},
+                                                           {"interleaved", &Scenarios::interleaved},
+                                                           {"full", &Scenarios::full}};
   int rank = 0;
   int size = 0;
   MPI_Comm_rank(MPI_COMM_WORLD, &rank);

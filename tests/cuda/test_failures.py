@@ -10,6 +10,7 @@ import harness
 # Made while destroying, when there is no caller to tell.
 UNREPORTED = re.compile(r"Destroy|Free|Finalize|Abort")
 CANNOT_FAIL = re.compile(r"Get(Error|Status)String|LastError")
+FOR_THE_LOG = re.compile(r"(Runtime|Driver)GetVersion|(cublas|cusolver)Get(Version|Property)")
 
 
 @pytest.mark.parametrize("queue", [1024, 2, 3, 5, 8])
@@ -67,6 +68,17 @@ def test_an_eigensolver_that_gives_up(tmp_path, optimizer):
     assert errors and not any("nan" in error or "inf" in error for error in errors)
 
 
+def test_a_retry_without_memory_keeps_the_last_preconditioner(tmp_path):
+    plan = make_plan(tmp_path, "tiny", "--dp 1 --optimizer shampoo")
+    values = scenario(1, "full", plan, switches={"unconverged": "fp32"})[0].values
+    assert "keeping the last preconditioner" in values["warning"] and values["finite"] == "true"
+
+
+def test_an_nccl_that_is_too_old_is_refused(tmp_path):
+    done = emulated_run(2, make_plan(tmp_path, "tiny", "--dp 2"), switches={"nccl_version": 22605}, status=2)
+    assert "NCCL 2.26.5 is loaded, and Canzona needs 2.27.3" in done.stderr
+
+
 def calls_of_the_module():
     listing = harness.run("nm", "-D", "--undefined-only", harness.BUILD / "lib" / "libcanzona_cuda.so").stdout
     return set(
@@ -98,4 +110,5 @@ def test_every_failing_call_is_reported(tmp_path):
                     assert f"{call} failed" in message, call
                 assert ranks == 1 or call == "ncclGetUniqueId" or re.match(r"rank \d: |$", message), message
     expected = {call for call in calls_of_the_module() if not CANNOT_FAIL.search(call)}
+    expected = {call for call in expected if not FOR_THE_LOG.search(call)}
     assert len(expected) > 40 and expected - failed == {"ncclCommAbort"}

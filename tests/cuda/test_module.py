@@ -1,7 +1,9 @@
 """The real library, as far as it can be examined without a GPU."""
 
+import importlib.util
 import re
 import struct
+from pathlib import Path
 
 import pytest
 from emulation import emulated_run, make_plan
@@ -46,3 +48,18 @@ def test_the_library_has_code_for_ampere_hopper_and_blackwell():
     nvcc = re.search(r"^CUDAToolkit_NVCC_EXECUTABLE:\w+=(.*)", cache, re.MULTILINE)[1]
     knows_blackwell = "sm_100" in harness.run(nvcc, "--list-gpu-code").stdout
     assert architectures(MODULE.read_bytes()) == ({80, 90, 100} if knows_blackwell else {80, 90})
+
+
+def cuobjdump(*flags):
+    if (triton := importlib.util.find_spec("triton")) is None:
+        pytest.skip("cuobjdump comes with Triton's wheel")
+    tools = Path(triton.origin).parent / "backends" / "nvidia" / "bin"
+    return harness.run(tools / "cuobjdump", *flags, MODULE, env={"NVDISASM_PATH": str(tools)}).stdout
+
+
+def test_no_kernel_spills_or_uses_local_memory():
+    kernels = re.findall(
+        r"Function (\S+):\s+REG:\d+ STACK:(\d+) SHARED:\d+ LOCAL:(\d+)", cuobjdump("-res-usage")
+    )
+    assert len(kernels) > 20
+    assert [name for name, stack, local in kernels if (stack, local) != ("0", "0")] == []

@@ -27,6 +27,8 @@ RULES = {
     "nccl-host-pointer": "is a host pointer",
     "nccl-counts": "mismatch: ncclAllReduce",
     "nccl-roots": "mismatch: ncclBroadcast",
+    "nccl-fused": "several roots is fused",
+    "nccl-order": "launch order",
     "nccl-in-place": "not in place",
     "nccl-unpaired": "rank 1 never answers ncclSend",
     "nccl-crossed": "deadlock",

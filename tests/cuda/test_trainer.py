@@ -1,9 +1,10 @@
 """What a trainer can count on from the back end while nothing goes wrong."""
 
 import json
+import re
 
 import pytest
-from emulation import emulated_run, make_plan, scenario
+from emulation import BROKEN_RULE, PROGRAMS, emulated_run, launch, make_plan, scenario
 
 TP_AND_DP = "--dp 2 --tp 2 --bucket-size 20000 --micro-group-cap 100KiB"
 # None of these allocates, or waits for the GPU.
@@ -33,6 +34,40 @@ def test_transfers_overlap_the_trainer_and_the_products(steady_step):
     for rank in steady_step:
         assert rank.calls["overlapped cudaMemcpyAsync"] > int(rank.values["own copies"]) / 2
         assert rank.calls["overlapped cublasGemmStridedBatchedEx"] > 0
+
+
+def test_every_connection_is_made_at_start_up(steady_step):
+    for rank in steady_step:
+        assert int(rank.values["connections at start-up"]) > 4
+        assert int(rank.values["connections in the first step"]) == 0
+
+
+def test_a_step_with_shared_matrices_neither_allocates_nor_connects(tmp_path):
+    for rank in scenario(2, "steady", make_plan(tmp_path, "dense", "--dp 1 --tp 2 --share always")):
+        assert rank.values["allocations"] == rank.values["connections in the first step"] == "0"
+
+
+def test_paced_gathers_leave_room_for_the_trainers_collectives(tmp_path):
+    plan = make_plan(tmp_path, "many", "--dp 2 --bucket-size 2048")
+    at_once, paced = (
+        int(
+            scenario(2, "interleaved", plan, "adopt-blocking", *more)[0].values[
+                "gathers before the first layer"
+            ]
+        )
+        for more in ([], ["paced"])
+    )
+    assert at_once >= 16 and paced <= 4
+
+
+def test_ranks_that_use_different_tensors_keep_one_launch_order_if_they_mark_none(tmp_path):
+    plan = make_plan(tmp_path, "equal", "--dp 2 --bucket-size 2048")
+    ranks = scenario(2, "interleaved", plan, "adopt-blocking", "no-marks")
+    assert ranks[0].values["moved"] == ranks[1].values["moved"] != "0"
+    command = (PROGRAMS / "cuda-scenarios", "interleaved", plan, "adopt-blocking", "unused-on-rank-1")
+    assert re.search(
+        "launch order|deadlock", launch(2, *command, switches={"patience": 2}, status=BROKEN_RULE).stderr
+    )
 
 
 def test_launches_do_not_grow_with_the_number_of_tensors(tmp_path):

@@ -1,8 +1,4 @@
-"""Checks the back end against the fp64 reference.
-
-verify.py emulated|gpu CASE    runs one case of cases.json
-verify.py count                prints how many GPUs the runtime sees
-"""
+"""verify.py emulated|gpu CASE: checks the back end against the fp64 reference, in one case of cases.json."""
 
 import ctypes
 import json
@@ -46,10 +42,7 @@ def verify(where, name, folder):
         run(case["plan"])
 
 
-def main(where, name=None):
-    if where == "count":
-        print(count_gpus())
-        return 0
+def main(where, name):
     if where == "gpu" and (gpus := count_gpus()) < CASES[name]["ranks"]:
         print(f"skipped: the case needs {CASES[name]['ranks']} GPUs, and there are {gpus}")
         return SKIPPED

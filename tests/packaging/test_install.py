@@ -4,6 +4,7 @@ import re
 import shutil
 import sys
 import sysconfig
+from pathlib import Path
 
 import pytest
 
@@ -73,48 +74,76 @@ def test_only_the_public_api_shows(prefix):
         assert set(symbols.split()) == set(re.findall(r"CANZONA_API [^(;]*?(canzona_\w+)\(", headers[header]))
 
 
-def test_pip_install_in_a_fresh_environment(tmp_path):
-    """From a git URL to a wheel, without CUDA and without MPI."""
-    source = tmp_path / "source"
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns("build*", ".*", "tests"))
-    for words in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "source"]):
-        run("git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", *words, cwd=source)
-    options = [
-        "--no-build-isolation",
-        "--no-deps",
-        "--config-settings=cmake.define.CANZONA_CUDA=OFF",
-        "-v",
-        "-w",
-        tmp_path,
-    ]
-    options += ["--config-settings=build-dir=build", "--config-settings=cmake.define.CANZONA_WERROR=ON"]
-    built = run(sys.executable, "-m", "pip", "wheel", *options, f"git+file://{source}", timeout=900)
-    assert "CUDA is off" in built.stdout + built.stderr
-    shutil.rmtree(source)
-
-    scripts, clean = tmp_path / "venv/bin", {"env": {"PYTHONPATH": ""}, "cwd": tmp_path}
+def install(wheel, folder):
+    """Into a fresh environment. Returns a way to run its commands, and its copy of the package."""
+    scripts = folder / "venv/bin"
     run(sys.executable, "-m", "venv", "--without-pip", scripts.parent)
-    run(
-        sys.executable,
-        "-m",
-        "pip",
-        "--python",
-        scripts / "python",
-        "install",
-        "--no-index",
-        *tmp_path.glob("*.whl"),
-        **clean,
-    )
-    run(scripts / "canzona", "plan", "qwen3-0.6b", "--dp", 4, "-o", "plan.json", **clean)
-    script = (
-        "import canzona._runtime; assert canzona.plan('qwen3-0.6b', dp=4).text == open('plan.json').read()"
-    )
-    run(scripts / "python", "-c", script, **clean)
-    (package,) = tmp_path.glob("venv/lib/*/site-packages/canzona")
-    assert (package / "py.typed").exists()
-    assert not re.search("libmpi|libtorch", run("ldd", *package.rglob("*.so")).stdout)
+    run(sys.executable, "-m", "pip", "--python", scripts / "python", "install", "--no-index", wheel)
 
+    def command(name, *arguments, **options):
+        return run(scripts / name, *arguments, env={"PYTHONPATH": ""}, cwd=folder, **options)
+
+    command("canzona", "plan", "qwen3-0.6b", "--dp", 4, "-o", "plan.json")
+    command(
+        "python",
+        "-c",
+        "import canzona; assert canzona.plan('qwen3-0.6b', dp=4).text == open('plan.json').read()",
+    )
+    (package,) = folder.glob("venv/lib/*/site-packages/canzona")
+    assert (package / "py.typed").exists()
     # PyTorch is borrowed from the test environment.
-    (package.parent / "torch.pth").write_text(sysconfig.get_path("purelib"))
-    (snippet,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    run(scripts / "python", "-c", f"{snippet}assert canzona.__file__.startswith({str(package)!r})", **clean)
+    borrowed = Path(sysconfig.get_path("purelib"))
+    (package.parent / "torch.pth").write_text(str(borrowed))
+    for name in ("torch", "nvidia"):
+        (package.parent / name).symlink_to(borrowed / name)
+    return command, package
+
+
+TRAINING = """
+import ctypes, re, sys, torch, canzona.torch
+sys.path.append(sys.argv[1])
+from forks import fork
+
+def train():
+    model = torch.nn.Linear(300, 200)
+    optimizer = canzona.torch.Optimizer(model, "shampoo")
+    model(torch.randn(8, 300)).sum().backward()
+    optimizer.step()
+    return model.weight.detach()
+
+assert torch.equal(*fork(2, train))
+ctypes.CDLL(canzona.__path__[0] + "/lib/libcanzona_cuda.so") if sys.argv[2] == "True" else None
+print(*sorted(set(re.findall(r"/\\S+\\.so\\S*", open("/proc/self/maps").read()))), sep="\\n")
+"""
+
+
+def test_the_wheel_needs_nothing_from_the_system_but_the_c_and_cpp_runtimes(tmp_path):
+    wheel = Path(run(ROOT / "tools" / "wheel", tmp_path, timeout=1800).stdout.splitlines()[-1])
+    assert "manylinux" in wheel.name and ("abi3" in wheel.name) == (sys.version_info >= (3, 12))
+    command, package = install(wheel, tmp_path)
+    has_cuda = (package / "lib/libcanzona_cuda.so").exists()
+    loaded = command("python", "-c", TRAINING, ROOT / "tests/python", has_cuda).stdout.split()
+    for library in (
+        "dnnl",
+        "openblas",
+        "fmt",
+        "gomp",
+        *(("cublas.so", "cusolver", "nccl") if has_cuda else ()),
+    ):
+        (path,) = [path for path in loaded if f"/lib{library}" in path and "numpy" not in path]
+        assert "site-packages" in path
+
+    snippet = re.search(r"```python\n(import.*?)```", (ROOT / "docs" / "pytorch.md").read_text(), re.DOTALL)[
+        1
+    ]
+    command("python", "-c", f"{snippet}assert canzona.__file__.startswith({str(package)!r})")
+
+
+def test_without_the_runtimes_libraries_an_install_gives_the_planner(tmp_path):
+    settings = ["build-dir=build-planner-wheel", "cmake.define.CANZONA_WERROR=ON"]
+    settings += ["cmake.define.CMAKE_DISABLE_FIND_PACKAGE_OpenMP=ON"]
+    options = ["--no-build-isolation", "--no-deps", "-w", tmp_path, *(f"-C{setting}" for setting in settings)]
+    run(sys.executable, "-m", "pip", "wheel", *options, ROOT, timeout=1800)
+    command, _ = install(next(tmp_path.glob("*.whl")), tmp_path)
+    failed = command("python", "-c", "import canzona.torch; canzona.torch.Optimizer", status=1)
+    assert "libdnnl-dev" in failed.stderr

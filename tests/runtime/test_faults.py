@@ -2,6 +2,7 @@
 
 import random
 import re
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -32,15 +33,21 @@ def test_the_other_ranks_end_with_an_error(planned, tmp_path, fault):
             assert "3" in {late for _, late in failures}, f"{phase}: {output}"
 
 
-def sabotaged_save(plan, folder, sabotage):
-    """Takes one more step from the checkpoint, and saves over it."""
+def sabotaged(plan, folder, sabotage, *flags):
     variables = [
         f"LD_PRELOAD={BUILD / 'tests' / 'libsaboteur.so'}",
         f"SABOTAGE={sabotage}",
         f"SABOTAGE_FOLDER={folder}",
     ]
-    command = ["env", *variables, CANZONA_RUN, plan.path, "--load", folder, "--steps", 1, "--save", folder]
-    return mpirun(2, *command, launcher_flags=["--mca", "odls_base_sigkill_timeout", 0], status=None)
+    command = ["env", *variables, CANZONA_RUN, plan.path, "--steps", 1, *flags]
+    return mpirun(
+        plan.summary["gpus"], *command, launcher_flags=["--mca", "odls_base_sigkill_timeout", 0], status=None
+    )
+
+
+def sabotaged_save(plan, folder, sabotage, *flags):
+    """Takes one more step from the checkpoint, and saves over it."""
+    return sabotaged(plan, folder, sabotage, "--load", folder, "--save", folder, *flags)
 
 
 def saved_steps(plan, folder):
@@ -73,3 +80,45 @@ def test_a_full_disk_fails_the_save_and_keeps_the_last_checkpoint(planned, tmp_p
     assert "No space left on device" in done.stderr
     assert saved_steps(pair, folder) == 1
     assert sorted(path.name for path in folder.iterdir()) == ["canzona-state-000001", "checkpoint.json"]
+
+
+def test_a_failed_sync_after_the_rename_is_no_good_save_and_keeps_both_generations(planned, tmp_path):
+    pair, folder = planned("--dp 2", MODEL), tmp_path / "saved"
+    pair.run("--steps", 1, "--save", folder)
+    done = sabotaged_save(pair, folder, "unsynced 0")
+    assert done.returncode == 2 and "may not survive a crash" in done.stderr
+    assert len([*folder.glob("canzona-state-*")]) == 2
+
+
+def test_a_slow_disk_is_not_taken_for_a_dead_rank(planned, tmp_path):
+    pair, folder = planned("--dp 2", MODEL), tmp_path / "saved"
+    pair.run("--steps", 1, "--save", folder)
+    started = time.monotonic()
+    assert sabotaged_save(pair, folder, "slow 0", "--timeout", 3).returncode == 0
+    assert time.monotonic() - started > 8, "the disk was not slowed"
+    assert saved_steps(pair, folder) == 2
+
+
+def test_a_save_syncs_new_folders_and_a_load_reads_only_the_files_that_it_needs(planned, tmp_path):
+    plan, folder = planned("--dp 4", MODEL), tmp_path / "new" / "saved"
+    synced = re.findall(r"sync by 0: (.*)", sabotaged(plan, tmp_path, "watch", "--save", folder).stdout)
+    assert {str(tmp_path), str(folder.parent), str(folder)} <= set(synced)
+    read = re.findall(
+        r"read by (\d): .*rank-0*(\d)", sabotaged(plan, tmp_path, "watch", "--load", folder).stdout
+    )
+    assert set(read) == {(rank, rank) for rank in "0123"}
+
+
+@pytest.mark.parametrize("optimizer", ["shampoo", "soap"])
+def test_fewer_threads_than_were_asked_for(planned, optimizer):
+    plan = planned(f"--dp 1 --optimizer {optimizer}", [{"name": "w", "shape": [400, 300]}])
+    plan.run("--threads", 2, "--steps", 2, env={"OMP_THREAD_LIMIT": "1", "OMP_NUM_THREADS": "2"}, timeout=60)
+
+
+def test_the_log_says_what_a_rank_was_waiting_for(planned, tmp_path):
+    plan = planned("--dp 2", MODEL)
+    lines = [line for line in plan.run("--verbose", "--steps", 1).stderr.splitlines() if "rank 1: " in line]
+    assert all(word in "".join(lines) for word in (plan.summary["hash"], "oneDNN", "state"))
+    command = [CANZONA_RUN, plan.path, "--verbose", "--timeout", 2]
+    done = mpirun(1, *command, "--steps", 3, ":", "-n", 1, *command, "--steps", 1, status=None)
+    assert done.returncode != 0 and re.search(r"rank 0: .*bucket.*did not answer", done.stderr)

@@ -159,3 +159,9 @@ def test_format_version_1_still_opens(planned):
         assert "after 5 steps" in plan.verify(
             "--load", SAMPLES / f"checkpoint-v1-{optimizer.split()[0]}", "--steps", 2
         )
+
+
+def test_format_version_2_still_opens(planned):
+    canzona("check", SAMPLES / "plan-v2.json", "--model", SAMPLES / "manifest-v2.json")
+    loading = ("--load", SAMPLES / "checkpoint-v1-shared")
+    assert "after 5 steps" in mpirun(4, CANZONA_RUN, SAMPLES / "plan-v2.json", "--verify", *loading).stdout

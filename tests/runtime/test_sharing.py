@@ -89,11 +89,13 @@ RECIPES = {
 def test_variants_are_the_same_on_every_topology(planned, recipe, topology):
     plan = planned(f"{topology} {RECIPES[recipe]}" + SMALL, HEADS)
     assert (shared(plan) > 0) == ("always" in topology)
-    assert "(tolerance 1e-04)" in plan.verify("--steps", 4, "--scale-rows")
+    assert "(tolerance 1e-04)" in plan.verify("--steps", 4, "--scale-rows", 0.7)
 
 
 def test_scaled_rows_keep_the_masters_low_bits(planned):
-    planned("--dp 2 --tp 2 --dtype bf16 --set precision=fp32 --share always", HEADS).verify("--scale-rows")
+    planned("--dp 2 --tp 2 --dtype bf16 --set precision=fp32 --share always", HEADS).verify(
+        "--scale-rows", 0.7
+    )
 
 
 def test_whole_heads_are_updated_where_they_lie(planned, tmp_path):

@@ -35,6 +35,7 @@ TEST_CASE("a plan that breaks a rule is refused") {
   CHECK_ERROR(edited([](Plan& p, Bucket&) { p.buffers.pop_back(); }), "\"c\" is in no bucket");
   CHECK_ERROR(edited([](Plan& p, Bucket&) { p.buffers[1].buckets[0].numel += 8; }), "equal, aligned slices");
   CHECK_ERROR(edited([](Plan& p, Bucket&) { p.options.micro_group_bytes = 511; }), "above the cap");
+  CHECK_ERROR(edited([](Plan&, Bucket& b) { b.slots[0].tasks[0].runs = 6; }), "runs");
   CHECK_ERROR(edited([](Plan& p, Bucket&) { p.costs.clear(); }), "no cost is listed");
 }
 
@@ -46,7 +47,7 @@ TEST_CASE("the hash sees values, not formatting") {
   };
   CHECK(read_with("\"alpha\": 1.0", "\"alpha\":\r\n1") == read_with("{", "{"));
   CHECK_ERROR(read_with("\"alpha\": 1.0", "\"alpha\": 0.5"), "do not match the hash");
-  CHECK_ERROR(read_with("\"version\": 1", "\"version\": 2"), "upgrade Canzona");
+  CHECK_ERROR(read_with("\"version\": 2", "\"version\": 3"), "upgrade Canzona");
 }
 
 TEST_CASE("shards follow torch.chunk, section by section") {

@@ -1,6 +1,7 @@
 """The error of a method's first update against fp64."""
 
 from contextlib import nullcontext
+from functools import cache
 
 import torch
 from methods import COEFFICIENTS, Method, WithoutBf16
@@ -9,6 +10,7 @@ from torch import nn
 KINDS = ("Gaussian", "ill-conditioned", "rank 4")
 
 
+@cache
 def _gradients(kind: str, rows: int, cols: int) -> list[torch.Tensor]:
     """Two that share their singular vectors' span. Their entries have a mean square of 1."""
     torch.manual_seed(0)
@@ -38,9 +40,9 @@ def _exact(optimizer: str, first: torch.Tensor, second: torch.Tensor, eps: float
     return x
 
 
-def error(method: Method, kind: str) -> float:
+def error(method: Method, kind: str, shape: tuple[int, int] = (256, 1024)) -> float:
     """Relative. For Shampoo and SOAP, whose packages scale the first step differently, of the direction alone."""
-    rows, cols = (256, 1024) if method.optimizer == "muon" else (256, 256)
+    rows, cols = shape if method.optimizer == "muon" else (256, 256)
     eps = 1e-3 if method.optimizer == "shampoo" else 0.1  # large enough that the answer is well defined
     gradients = _gradients(kind, rows, cols)
     model = nn.ParameterList([torch.zeros(rows, cols)])

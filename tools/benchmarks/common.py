@@ -1,14 +1,29 @@
 """What the benchmarks share."""
 
+import json
 import os
 import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parents[2]
 CANZONA = ROOT / "build/bin/canzona"
 CANZONA_RUN = ROOT / "build/bin/canzona-run"
+FREE_LINKS = json.dumps({"tp_bytes_per_second": 1e18, "latency_seconds": 1e-12})
+
+
+def narrow_qwen3(divisor: int, layers: int) -> dict[str, Any]:
+    """Qwen3-32B's config with every width divided, and a small vocabulary."""
+    widths = {"hidden_size": 5120, "intermediate_size": 25600, "head_dim": 128}
+    counts = {
+        "num_attention_heads": 64,
+        "num_key_value_heads": 8,
+        "num_hidden_layers": layers,
+        "vocab_size": 1024,
+    }
+    return {"model_type": "qwen3", **counts, **{key: width // divisor for key, width in widths.items()}}
 
 
 def run(*command: object, env: dict[str, str] | None = None, timeout: float = 7200) -> str:

@@ -40,7 +40,7 @@ class Method:
         return self.make(model if self.ours else list(model.parameters()), lr=lr, eps=eps)
 
 
-def _canzona(optimizer: str, **settings: Any) -> Method:
+def canzona_method(optimizer: str, **settings: Any) -> Method:
     def make(model: nn.Module, lr: float, eps: float) -> Any:
         more = {} if optimizer == "muon" else {"eps": eps, "precondition_frequency": PERIOD}
         return importlib.import_module("canzona.torch").Optimizer(
@@ -94,8 +94,8 @@ def _heavyball_soap(params: Any, lr: float, eps: float) -> Any:
 
 SHARDED = ("DDP", "ZeRO")
 METHODS = {
-    "canzona": _canzona("muon"),
-    "canzona, no Gram": _canzona("muon", iteration="symmetric"),
+    "canzona": canzona_method("muon"),
+    "canzona, no Gram": canzona_method("muon", iteration="symmetric"),
     "torch.optim.Muon": Method("muon", _torch_muon, bf16=True, wrappers=SHARDED),
     "torch.optim.Muon in fp32": Method("muon", _torch_muon, widened=True, wrappers=SHARDED),
     "optimuon, Gram in fp32": Method(
@@ -104,11 +104,11 @@ METHODS = {
     "optimuon in bf16": Method(
         "muon", _optimuon(ns_dtype=torch.bfloat16, gram_ns=False), bf16=True, wrappers=("ZeRO",)
     ),
-    "canzona Shampoo": _canzona(
+    "canzona Shampoo": canzona_method(
         "shampoo", beta2=0.999, bias_correction=False, grafting="sgd", start_preconditioning_step=1
     ),
     "pytorch-optimizer Shampoo": Method("shampoo", _scalable_shampoo),
-    "canzona SOAP": _canzona("soap"),
+    "canzona SOAP": canzona_method("soap"),
     "pytorch-optimizer SOAP": Method("soap", _soap),
     "heavyball SOAP": Method("soap", _heavyball_soap),
 }

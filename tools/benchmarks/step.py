@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import time
+import timeit
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -33,12 +34,9 @@ def workloads() -> dict[str, Shapes]:
 
 
 def bf16_seconds(shapes: Shapes) -> float:
-    """An estimate of one Muon step in bf16, from one product."""
+    """An estimate of one Muon step in bf16, from the fastest of a few products."""
     x = torch.randn(512, 512).bfloat16()
-    x @ x
-    begin = time.perf_counter()
-    x @ x
-    rate = 2 * 512**3 / (time.perf_counter() - begin)
+    rate = 2 * 512**3 / min(timeit.repeat(lambda: x @ x, number=1, repeat=3))
     return sum(5 * (2 * min(s) ** 2 * max(s) + 2 * min(s) ** 3) for s in shapes) / rate
 
 

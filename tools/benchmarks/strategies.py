@@ -47,7 +47,7 @@ def calibrate(model: Path, *flags: object) -> Path:
 def compare_strategies(model: Path, steps: int, rounds: int) -> None:
     rows = []
     for dp, tp in ((4, 2), (8, 1)):
-        topology = ["--dp", dp, "--tp", tp]
+        topology = ["--dp", dp, "--tp", tp, "--device", "cpu"]
         flags: dict[str, list[object]] = {name: ["--strategy", name] for name in ("asc", "lb-asc", "joint")}
         flags["joint, calibrated"] = ["--cost-table", calibrate(model, *topology)]
         plans = [make_plan(model, model.with_name(f"{name}.json"), *topology, *flags[name]) for name in flags]
@@ -56,10 +56,10 @@ def compare_strategies(model: Path, steps: int, rounds: int) -> None:
             for _ in range(rounds)
         ]
         for name, plan, times in zip(flags, plans, zip(*runs, strict=True), strict=True):
-            planned = json.loads(run(CANZONA, "inspect", plan, "--json"))["flops_imbalance"]["gpu"]
+            planned = json.loads(run(CANZONA, "inspect", plan, "--json"))["work_imbalance"]["gpu"]
             busiest, ratio = median(map(max, times)), median(max(cpu) / mean(cpu) for cpu in times)
             rows.append([f"DP {dp} x TP {tp}", name, f"{busiest:.3f}", f"{ratio:.2f}", f"{planned:.2f}"])
-    header = ["Topology", "Strategy", "Busiest rank, CPU s", "Max/mean", "Planned FLOPs, max/mean"]
+    header = ["Topology", "Strategy", "Busiest rank, CPU s", "Max/mean", "Planned work, max/mean"]
     print_table("Strategies", header, rows)
 
 

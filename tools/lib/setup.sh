@@ -45,20 +45,19 @@ sys.exit(sys.version_info < (3, 12) or not os.path.exists(sysconfig.get_path("in
   echo python3
 }
 
-# need_python_tools [MORE_REQUIREMENTS]: puts a virtual environment with the pinned tools on PATH.
+# Puts a virtual environment with the pinned tools on PATH.
 need_python_tools() {
   need_packages python3-venv python3-dev catch2 git
-  local python venv list stamp
+  local python venv stamp
   python=$(best_python)
   venv="$cache/venv-$("$python" -c 'import sys; print("%d.%d" % sys.version_info[:2])')"
   [[ -x $venv/bin/pip ]] && "$venv/bin/python" -c '' 2>/dev/null || "$python" -m venv --clear "$venv"
-  for list in tools/requirements.txt "$@"; do
-    stamp="$venv/installed-$(sha256sum <"$list" | cut -c1-16)"
-    [[ -e $stamp ]] && continue
-    say "Installing $list into $venv"
-    "$venv/bin/pip" install --quiet --no-compile -r "$list"
+  stamp="$venv/installed-$(sha256sum <tools/requirements.txt | cut -c1-16)"
+  if [[ ! -e $stamp ]]; then
+    say "Installing tools/requirements.txt into $venv"
+    "$venv/bin/pip" install --quiet --no-compile -r tools/requirements.txt
     touch "$stamp"
-  done
+  fi
   export VIRTUAL_ENV="$venv" PATH="$venv/bin:$PATH"
   # Without cached bytecode, each import of PyTorch takes several times as long.
   export PYTHONPYCACHEPREFIX="$cache/bytecode"

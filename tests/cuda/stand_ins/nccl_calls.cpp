@@ -42,8 +42,10 @@ ncclResult_t add(const Request& request, ncclRedOp_t operation, ncclComm_t comm,
 }
 
 /// Two communicators whose kernels can start in either order may start them in different orders on two GPUs.
+/// A trainer's own, on its default stream, is held only to one order of launches; see Transfer.
 void check_launch_order(const Stream& stream) {
   static const Stream* last = nullptr;
+  if (&stream == &stream_of(nullptr)) return;
   if (last != nullptr && last != &stream && last->finished < last->last_transfer) {
     const auto known = stream.clock.find(last->id);
     require(known != stream.clock.end() && known->second >= last->last_transfer,

@@ -99,6 +99,7 @@ ncclResult_t ncclCommInitRankConfig(ncclComm_t* made, int size, ncclUniqueId id,
   ncclComm& comm = *(*made = make_comm(config));
   comm.id = std::hash<std::string_view>()({id.internal, sizeof id.internal});
   comm.rank = rank;
+  forget_launches();
   for (int member = 0; member < size; ++member) comm.members.push_back(member);
   tell_all(comm, "");
   return start_job(call, comm, [&comm] { return comm.aborted || !hear_all(comm).empty(); });
@@ -115,6 +116,7 @@ ncclResult_t ncclCommSplit(ncclComm_t comm, int colour, int key, ncclComm_t* mad
   *made = nullptr;
   expect_write_to(static_cast<void*>(made));
   ++parent.splits;
+  forget_launches();
   tell_all(parent, fmt::format("{} {}", colour, key));
   start_job(call, parent, [=, &parent] {
     if (!parent.aborted) {

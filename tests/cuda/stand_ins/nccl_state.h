@@ -3,6 +3,7 @@
 #include <nccl.h>
 
 #include <functional>
+#include <set>
 #include <vector>
 
 #include "tests/cuda/stand_ins/mail.h"
@@ -23,6 +24,7 @@ struct ncclComm {
   /// What NCCL's own thread is doing for the last call. It moves only when polled, until it returns true.
   std::function<bool()> job;
   bool job_is_launch = false;
+  std::set<std::pair<int, int>> connected;  // each kind of call so far, with its peer if it has one
 
   int size() const { return static_cast<int>(members.size()); }
   canzona::stand_in::Channel channel(canzona::stand_in::Topic topic, int member) const {
@@ -40,6 +42,9 @@ constexpr ncclResult_t kInjected = ncclSystemError;
 ncclComm& ready(ncclComm_t comm);
 /// Gives the job to NCCL's thread, or on a blocking communicator runs it to its end.
 ncclResult_t start_job(Call& call, ncclComm& comm, std::function<bool()> job);
+
+/// The ranks' counts of their launches start again. All do this together, when they make a communicator.
+void forget_launches();
 
 /// Whether any thread, or this one, has a group open.
 bool group_is_open();

@@ -62,7 +62,20 @@ std::vector<Channel> answers_to(const Request& r, const ncclComm& comm) {
   return channels;
 }
 
+std::map<int, int> launches_with;  // by MPI rank
+
+/// From 2.29.2 these become one kernel that serves each root in turn, far below the line rate.
+void refuse_fused_broadcasts(const std::vector<Request>& requests) {
+  std::set<int> roots;
+  for (const Request& r : requests) {
+    if (r.verb == Verb::kBroadcast) roots.insert(r.peer);
+  }
+  require(roots.size() < 2, "ncclBroadcast: a group with several roots is fused into a slow kernel");
+}
+
 }  // namespace
+
+void forget_launches() { launches_with.clear(); }
 
 const char* name_of(Verb verb) {
   constexpr std::array kNames{"ncclAllReduce", "ncclReduceScatter", "ncclAllGather", "ncclReduce",
@@ -72,9 +85,16 @@ const char* name_of(Verb verb) {
 
 Transfer::Transfer(ncclComm& comm, std::vector<Request> requests)
     : comm_(comm), requests_(std::move(requests)) {
+  refuse_fused_broadcasts(requests_);
   for (const Request& r : requests_) {
     const char* name = name_of(r.verb);
     require(r.peer >= 0 && r.peer < comm.size(), "{}: there is no rank {} of {}", name, r.peer, comm.size());
+    // NCCL connects at first use: it allocates, and waits for the peers.
+    if (comm.connected.emplace(static_cast<int>(r.verb), is_collective(r) ? 0 : r.peer).second)
+      count("new connection");
+    for (const Channel& channel : answers_to(r, comm)) {
+      if (!place_.contains(channel.peer)) place_[channel.peer] = ++launches_with[channel.peer];
+    }
     const Extent output = output_of(r, comm);
     for (const Extent& extent : {input_of(r, comm), output}) {
       if (extent.bytes > 0) check_range(extent.first, extent.bytes, name);
@@ -107,17 +127,19 @@ void Transfer::begin(const Request& r, Footprint& footprint) const {
   const Extent input = input_of(r, comm_);
   footprint.reads(input.first, input.bytes);
   footprint.writes(r.to, output_of(r, comm_).bytes);
-  const std::string head = signature(r) + '\n';
+  const auto head = [&](int member) {
+    return fmt::format("{}\n{}\n", signature(r), place_.at(comm_.members[member]));
+  };
   const std::string_view data(input.first, input.bytes);
   if (!is_collective(r)) {
     return post(comm_.channel(r.verb == Verb::kSend ? Topic::kSent : Topic::kReadyToReceive, r.peer),
-                head + std::string(data));
+                head(r.peer) + std::string(data));
   }
   for (int member = 0; member < comm_.size(); ++member) {
     std::string_view part = data;
     if (r.verb == Verb::kReduceScatter) part = data.substr(member * slice_bytes(r), slice_bytes(r));
     if (r.verb == Verb::kReduce && member != r.peer) part = {};
-    post(comm_.channel(Topic::kCollective, member), head + std::string(part));
+    post(comm_.channel(Topic::kCollective, member), head(member) + std::string(part));
   }
 }
 
@@ -144,7 +166,11 @@ void Transfer::end(const Request& r) const {
     const std::string theirs = message.substr(0, message.find('\n'));
     require(theirs == signature(r), "mismatch: {} here, and {} on rank {}", signature(r), theirs,
             channel.peer);
-    const std::string data = message.substr(theirs.size() + 1);
+    const int place = std::stoi(message.substr(theirs.size() + 1, 12));
+    require(place == place_.at(channel.peer),
+            "launch order: over all communicators, {} is launch {} here and launch {} on rank {}",
+            name_of(r.verb), place_.at(channel.peer), place, channel.peer);
+    const std::string data = message.substr(message.find('\n', theirs.size() + 1) + 1);
     if (sums && member > 0) {
       for (std::size_t i = 0; i < data.size() / size_of(type); ++i)  // rounded at every hop
         save(type, r.to, i, load(type, r.to, i) + load(type, data.data(), i));

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <chrono>
+#include <map>
 
 #include "tests/cuda/stand_ins/nccl_state.h"
 #include "tests/cuda/stand_ins/races.h"
@@ -35,6 +36,7 @@ class Transfer {
 
   ncclComm& comm_;
   std::vector<Request> requests_;
+  std::map<int, int> place_;  // by MPI rank: how many launches, on any communicator, the two have shared
   bool begun_ = false;
   std::chrono::steady_clock::time_point begun_at_;
 };

@@ -2,6 +2,9 @@
 //   misroute    rank 0 takes the shards of TP ranks 1 and 2 for each other's
 //   kill R N    rank R dies at its Nth file operation under SABOTAGE_FOLDER; a write is cut short first
 //   full R N    from that operation on, rank R's writes fail for lack of space
+//   unsynced R  rank R's fsync fails once the index has been renamed into place
+//   slow R      rank R's first fsync of a rank file, and its first removal, each take 4 s
+//   watch       every rank prints the files that it reads and the folders that it syncs
 
 #include <canzona/canzona.h>
 #include <dlfcn.h>
@@ -14,6 +17,7 @@
 #include <csignal>
 #include <cstdio>
 #include <cstdlib>
+#include <set>
 #include <sstream>
 #include <string>
 
@@ -24,6 +28,7 @@ struct Sabotage {
   int rank = 0;
   int countdown = 0;
   bool mine = false;
+  bool committed = false;
 
   Sabotage() {
     const auto variable = [](const char* name) {
@@ -52,6 +57,17 @@ bool strikes(const char* mode, const std::string& path) {
   return s.mine && s.mode == mode && path.starts_with(s.folder) && --s.countdown <= 0;
 }
 
+void observe(const std::string& action, const std::string& path) {
+  Sabotage& s = sabotage();
+  if (s.mode == "watch" && path.starts_with(s.folder))
+    dprintf(STDOUT_FILENO, "%s by %s: %s\n", action.c_str(), std::getenv("OMPI_COMM_WORLD_RANK"),
+            path.c_str());
+  static auto* const delayed = new std::set<std::string>;
+  if (action != "read" && path.find(action == "sync" ? "rank-" : "state") != path.npos &&
+      strikes("slow", path) && delayed->insert(action).second)
+    sleep(4);
+}
+
 template <class Function, class... Arguments>
 auto pass_on(Function* /*like*/, const char* name, const std::string& path, Arguments... arguments) {
   if (strikes("kill", path)) raise(SIGKILL);
@@ -73,10 +89,26 @@ ssize_t write(int descriptor, const void* data, size_t bytes) {
       sabotage().mode == "kill" && path.starts_with(sabotage().folder) && sabotage().countdown == 2;
   return pass_on(write, "write", path, descriptor, data, halved ? (bytes + 1) / 2 : bytes);
 }
-int fsync(int descriptor) { return pass_on(fsync, "fsync", path_of(descriptor), descriptor); }
+ssize_t pread(int descriptor, void* data, size_t bytes, off_t offset) {
+  observe("read", path_of(descriptor));
+  return reinterpret_cast<decltype(&pread)>(dlsym(RTLD_NEXT, "pread"))(descriptor, data, bytes, offset);
+}
+int fsync(int descriptor) {
+  const std::string path = path_of(descriptor);
+  observe("sync", path);
+  if (sabotage().committed && strikes("unsynced", path)) {
+    errno = EIO;
+    return -1;
+  }
+  return pass_on(fsync, "fsync", path, descriptor);
+}
 int mkdir(const char* path, mode_t mode) noexcept { return pass_on(mkdir, "mkdir", path, path, mode); }
-int rename(const char* from, const char* to) noexcept { return pass_on(rename, "rename", from, from, to); }
+int rename(const char* from, const char* to) noexcept {
+  sabotage().committed |= std::string_view(to).ends_with("checkpoint.json");
+  return pass_on(rename, "rename", from, from, to);
+}
 int unlinkat(int folder, const char* name, int flags) noexcept {
+  observe("removal", path_of(folder));
   return pass_on(unlinkat, "unlinkat", path_of(folder), folder, name, flags);
 }
 

@@ -11,6 +11,7 @@ from .. import _planning
 from .._planner import Error
 from ._attention import describe_attention
 from ._enums import PARAMETER_DTYPES
+from ._hints import with_hints
 from ._sharding import Shards, find_shards, named_parameters, unwrap
 
 _CONVOLUTIONS = (nn.Conv1d, nn.ConvTranspose1d)
@@ -101,9 +102,25 @@ def with_module_rules(model: nn.Module, entries: list[dict[str, Any]]) -> list[d
     return [entry | {"update": "elementwise"} if entry["name"] in names else entry for entry in entries]
 
 
-def live_model(entries: list[dict[str, Any]]) -> dict[str, Any]:
-    """What the planner takes for MODEL, so that it applies the rule that configs and safetensors get."""
-    return {"format": "canzona-live-model", "manifest": {"tensors": entries}}
+def live_model(entries: list[dict[str, Any]], infer: str) -> dict[str, Any]:
+    """What the planner takes for MODEL, so that it reads the names as it does those of safetensors.
+
+    Besides the update rule, it is to infer "all" of the structure, only fused "parts", or "none".
+    """
+    return {"format": "canzona-live-model", "infer": infer, "manifest": {"tensors": entries}}
+
+
+def inference_under(shards: Shards) -> str:
+    """TP may have cut a fused tensor in a way of its own, and FSDP has not."""
+    return "parts" if shards.count == 1 or (shards.mesh.dense.fsdp and not shards.mesh.dense.tp) else "none"
+
+
+def described_model(model: nn.Module, tp_group: dist.ProcessGroup | None) -> dict[str, Any]:
+    trained, shards = {id(p) for p in model.parameters() if p.requires_grad}, find_shards(model, tp_group)
+    tensors = with_module_rules(model, describe_tensors(model, shards, trained, set()))
+    if shards.count > 1 or any("tp_dim" in entry for entry in tensors):
+        return live_model(tensors, inference_under(shards))
+    return live_model(with_hints(model, tensors), "all")
 
 
 def manifest(
@@ -115,9 +132,9 @@ def manifest(
 ) -> dict[str, Any]:
     """The manifest of a model, which may be sharded or on the meta device. Plan it, or save it as JSON.
 
+    An unsharded model gets the experts, TP dimensions and fused parts that its names and its own TP plan imply.
     `matrix` and `elementwise` are name patterns that override the update rule.
     """
-    model = unwrap(model)
-    trained = {id(p) for p in model.parameters() if p.requires_grad}
-    tensors = with_module_rules(model, describe_tensors(model, find_shards(model, tp_group), trained, set()))
-    return _planning.manifest(live_model(tensors), matrix=matrix, elementwise=elementwise)
+    return _planning.manifest(
+        described_model(unwrap(model), tp_group), matrix=matrix, elementwise=elementwise
+    )

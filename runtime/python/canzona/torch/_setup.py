@@ -16,7 +16,7 @@ from .._planner import Error
 from . import _placement
 from ._agreement import match_parameters
 from ._enums import DTYPE_CODES, PARAMETER_DTYPES
-from ._manifest import describe_tensors, live_model, with_module_rules
+from ._manifest import describe_tensors, inference_under, live_model, with_module_rules
 from ._placement import Tensors
 from ._ranks import Ranks
 from ._sharding import Shards, local, megatron_state, refuse_megatron_ddp, require_fsdp_everywhere
@@ -137,7 +137,7 @@ def set_up(
         tensors, prefix = _placement.whole_model(placement, tensors)
         replicas = ranks.size // shards.count // placement.stages
         source = make_plan(
-            live_model(tensors),
+            live_model(tensors, inference_under(shards)),
             dp=replicas,
             pp=placement.stages,
             dtype=PARAMETER_DTYPES[dtype],
