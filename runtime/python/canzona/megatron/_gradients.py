@@ -1,0 +1,126 @@
+# mypy: disable-error-code="import-untyped"
+"""Leads gradients into `main_grad`, and reduces them where Megatron's own wrapper would.
+
+After `finish`, each rank has the sum over its replicas in the slices that it owns. TP ranks own the same slices, so
+`finalize_model_grads` can make its sums over them as it does for Megatron's distributed optimizer. The one sum that
+both would make is that of tied embeddings over the stages, and the engine's is the cheaper one.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import torch
+from megatron.core.rerun_state_machine import get_rerun_state_machine
+
+from ..torch._engine import Engine
+from ..torch._hooks import WeakHook
+from ..torch._storage import Slot, Storage
+
+
+class MainGradients:
+    def __init__(
+        self, storage: Storage, engine: Engine, ddp_config: Any, tied: set[Slot], late: set[Slot]
+    ) -> None:
+        """`tied` are shared with other stages. `late` get more gradient after their backward pass."""
+        self.accumulating: set[Slot] = set()  # those under no_sync
+        self._storage, self._engine, self._config = storage, engine, ddp_config
+        self._tied, self._late = tied, late
+        self._marked: set[Slot] = set()
+        self._is_reduced = False
+        # Recomputation and shared layers deliver a gradient in several parts. The first step shows how many.
+        self._arrivals: Counter[Slot] = Counter()
+        self._expected: Counter[Slot] = Counter()
+        self._expose(storage.slots)
+
+    def attach(self) -> list[Any]:
+        slots = self._storage.slots
+        return [s.parameter.register_post_accumulate_grad_hook(WeakHook(self._arrive, s)) for s in slots]
+
+    def _expose(self, slots: Iterable[Slot]) -> None:
+        for slot in slots:
+            vars(slot.parameter).update(main_grad=slot.local_grad, grad_added_to_main_grad=False)
+
+    def _arrive(self, slot: Slot, parameter: Any) -> None:
+        if slot in self._marked:
+            raise RuntimeError(
+                f'more gradient came for "{slot.name}" after its reduction had begun. With overlap_grad_reduce, run '
+                "every micro-batch but the last under no_sync, as Megatron's schedules do with config.no_sync_func"
+            )
+        # A fused kernel has added its part already, and returns memory that only zero_out_wgrad makes meaningful.
+        counts = not parameter.grad_added_to_main_grad or getattr(parameter, "zero_out_wgrad", False)
+        if parameter.grad is not None and counts:
+            slot.local_grad.add_(parameter.grad.detach())
+        parameter.grad = None
+        self._is_reduced = False
+        if self._config.overlap_grad_reduce and slot not in self.accumulating:
+            self._arrivals[slot] += 1
+            if self._arrivals[slot] == self._expected[slot]:
+                self.start([slot])
+
+    def before_forward(self) -> None:
+        for slot in self._tied:
+            vars(slot.parameter)["main_grad"] = slot.local_grad
+
+    def start(self, slots: Iterable[Slot]) -> None:
+        """These gradients are complete."""
+        for slot in () if self._is_reduced else slots:
+            if slot not in self._marked and slot not in self._late:
+                self._marked.add(slot)
+                self._engine().gradient_ready(slot.index)
+
+    def finish(self) -> None:
+        """Collective. The first chunk's call reduces the gradients of all."""
+        if self._is_reduced:
+            return
+        # This rank's own gradients show which GPU is at fault, but cannot be read once they are on their way.
+        if not self._config.overlap_grad_reduce and not self._marked:
+            self._validate()
+            self._reduce()
+        else:
+            self._reduce()
+            self._validate()
+        self._expected = self._expected or self._arrivals.copy()
+        self._arrivals.clear()
+        self._is_reduced = True
+        for slot in self._tied:
+            vars(slot.parameter)["main_grad"] = None  # which finalize_model_grads passes over
+
+    def _reduce(self) -> None:
+        self._engine().resume_accumulation()
+        self._marked.clear()
+
+    def _validate(self) -> None:
+        """Hands the norm to Megatron's rerun state machine, which stops the run or repeats the step."""
+        config = self._config
+        if not (config.check_for_nan_in_grad or config.check_for_large_grads):
+            return
+        machine, norm = get_rerun_state_machine(), self._storage.gradients.view(torch.float32).norm()
+        validate = partial(machine.validate_result, result=norm, tolerance=0.001)
+        if config.check_for_nan_in_grad:
+            validate(
+                rejection_func=lambda x: not x.isfinite(), message="inf or NaN in the gradients", fatal=True
+            )
+        if config.check_for_large_grads:
+            is_large = partial(machine.is_unexpectedly_large, threshold=10, context="grads")
+            validate(rejection_func=is_large, message="unexpectedly large gradients", fatal=False)
+
+    def scale(self, slots: list[Slot], factor: Any) -> None:
+        if self._marked:
+            self.finish()
+        for slot in slots:
+            slot.local_grad.mul_(factor)
+
+    def zero(self, slots: list[Slot]) -> None:
+        if self._marked:  # the trainer has dropped a step
+            self._reduce()
+        if slots:
+            torch._foreach_zero_([slot.local_grad for slot in slots])
+        self.reset(slots)
+
+    def reset(self, slots: list[Slot]) -> None:
+        """After these gradients have become zero."""
+        self._arrivals.clear()
+        self._is_reduced = False
+        self._expose(slots)

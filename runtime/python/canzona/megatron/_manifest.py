@@ -1,0 +1,121 @@
+"""The whole model's manifest, from the chunks that the ranks hold."""
+
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
+
+from torch import nn
+
+from .._planner import Error
+from ..torch._enums import PARAMETER_DTYPES
+from ..torch._manifest import describe_tensors
+from ..torch._placement import Tensors
+from ..torch._sharding import find_shards
+from . import _options
+from ._grid import Grid
+from ._names import EMBEDDING, Name, global_names
+
+
+@dataclass
+class Description:
+    """This rank's tensors."""
+
+    local: Tensors  # named as in the list of chunks
+    names: dict[str, str]  # from those names to the plan's
+
+    def renamed(self) -> Tensors:
+        return [
+            entry | {key: self.names[entry[key]] for key in ("name", "tied_to") if key in entry}
+            for entry in self.local
+        ]
+
+
+def _as_expert(name: Name, parameter: nn.Parameter, shards: int, is_gated: bool) -> dict[str, Any]:
+    """Transformer Engine's experts do not reliably carry partition attributes, so these go by the name."""
+    entry: dict[str, Any] = {"shape": list(parameter.shape), "expert": name.expert, "experts": name.experts}
+    if ".linear_fc1." in name.text:
+        entry |= {"tp_dim": 0, "tp_stride": 2 if is_gated else 1}
+    elif parameter.ndim == 2:
+        entry["tp_dim"] = 1
+    if "tp_dim" in entry:
+        entry["shape"][entry["tp_dim"]] *= shards
+    return entry
+
+
+def _is_split(entry: dict[str, Any], parameter: nn.Parameter, config: Any) -> bool:
+    """Whether Megatron's Muon takes this matrix in parts. It does not if TP cuts through a group of heads."""
+    fused = entry.get("fused", {})
+    if not config.muon_split_qkv or entry["update"] != "matrix":
+        return False
+    if "linear_qkv.weight" in entry["name"]:
+        wanted = "qkv"
+    elif getattr(config, "muon_split_mla_qkv", False) and entry["name"].endswith(
+        ("linear_q_proj.weight", "linear_q_up_proj.weight", "linear_kv_up_proj.weight")
+    ):
+        wanted = "mla"
+    else:
+        return False
+    if fused.get("kind") != wanted:
+        raise Error(f'muon_split_qkv is set, but the parts of "{entry["name"]}" are unknown')
+    return bool(parameter.shape[0] % (entry["shape"][0] // fused["groups"]) == 0)
+
+
+def describe(chunks: nn.ModuleList, grid: Grid, matrices: set[int], config: Any) -> Description:
+    """`matrices` holds the ids of Muon's parameters. Only tensors that Muon splits keep their parts."""
+    groups = grid.groups
+    trained = {id(p) for p in chunks.parameters() if p.requires_grad}
+    if not trained:
+        raise Error("this stage has no parameter to train")
+    parameters = dict(chunks.named_parameters(remove_duplicate=False))
+    names = {
+        f"{i}.{local}": name for i, chunk in enumerate(chunks) for local, name in global_names(chunk).items()
+    }
+    entries = describe_tensors(chunks, find_shards(chunks, groups.tp), trained, set())
+    for entry in entries:
+        name, parameter = names[entry["name"]], parameters[entry["name"]]
+        number = int(entry["name"].partition(".")[0])
+        chunk: Any = chunks[number]
+        entry |= {
+            "update": "matrix" if id(parameter) in matrices else "elementwise",
+            "stage": number * groups.pp.size() + groups.pp.rank(),
+            "stacked": False,
+        }
+        if id(parameter) in trained:
+            _options.check_parameter(name.text, parameter)
+            entry["dtype"] = PARAMETER_DTYPES[parameter.dtype]
+        if name.experts:
+            grid.check_experts()
+            _options.check_expert(name.text, parameter, chunk.config)
+            for key in ("tp_dim", "tp_stride"):
+                entry.pop(key, None)
+            entry |= _as_expert(name, parameter, groups.expt_tp.size(), chunk.config.gated_linear_unit)
+        elif not getattr(parameter, "allreduce", True):
+            raise Error(
+                f'"{name.text}" is reduced as an expert\'s, but is not in the experts of an MoE layer'
+            )
+        if not _is_split(entry, parameter, config):
+            for key in ("fused", "head_dim"):
+                entry.pop(key, None)
+        if getattr(parameter, "shared", False) and getattr(parameter, "shared_embedding", False):
+            head = "output_layer.weight"
+            prefix = name.text.removesuffix(head).removesuffix(EMBEDDING)
+            names[prefix + EMBEDDING] = Name(prefix + EMBEDDING)
+            entry["tied_to"] = prefix + EMBEDDING
+            if not name.text.endswith(head):
+                name.text = f"{prefix}mtp.{EMBEDDING}"  # the copy that multi-token prediction keeps
+    return Description(entries, {local: name.text for local, name in names.items()})
+
+
+def whole_model(description: Description, grid: Grid) -> Tensors:
+    """Collective. The tensors of all stages and experts, in forward order."""
+    mine = description.renamed()
+    groups = grid.groups
+    speaks = groups.expt_dp.rank() == 0 and groups.expt_tp.rank() == 0
+    lists = filter(None, grid.ranks.gather(mine if speaks else None))
+    # The EP ranks of a stage list their tensors alike, so this keeps the experts of a layer together.
+    entries = [entry for row in zip_longest(*lists) for entry in row if entry]
+    whole: dict[str, dict[str, Any]] = {}
+    for entry in sorted(entries, key=lambda entry: entry["stage"]):
+        if (first := whole.setdefault(entry["name"], entry)) != entry:
+            raise Error(f'"{entry["name"]}" is on two ranks that do not hold it alike: {first} and {entry}')
+    return [*whole.values()]

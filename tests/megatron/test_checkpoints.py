@@ -1,0 +1,108 @@
+"""Runs that stop halfway and go on from a checkpoint, under Megatron's `pretrain`."""
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from runs import DISTRIBUTED, EP, MOE, OVERLAP, PP, STEPS, TP, UNTIED, VPP, assert_tracks, long, pretrain
+
+pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
+
+RESHARDABLE = f"{DISTRIBUTED} --dist-ckpt-optim-fully-reshardable"
+HALF = STEPS // 2
+
+
+def saving(folder):
+    return f"--save {folder} --save-interval {HALF}"
+
+
+def halfway(folder):
+    return f"--load {folder} --ckpt-step {HALF}"
+
+
+def tensors_in(folder, step):
+    """Every whole tensor of a checkpoint, read without Megatron."""
+    reader = dcp.FileSystemReader(folder / f"iter_{step:07d}")
+    entries = reader.read_metadata().state_dict_metadata.items()
+    found = {
+        key: torch.full(e.size, torch.nan, dtype=e.properties.dtype)
+        for key, e in entries
+        if hasattr(e, "size")
+    }
+    dcp.load(found, storage_reader=reader, no_dist=True)
+    return found
+
+
+def assert_close(ours, theirs, limit=2e-4):
+    assert any(".momentum_buffer." in key for key in ours) and any(".exp_avg_sq." in key for key in ours)
+    for key, values in ours.items():
+        assert (values.float() - theirs[key].float()).norm() <= limit * theirs[key].float().norm(), key
+
+
+@pytest.mark.parametrize(
+    ("ranks", "flags"),
+    [
+        pytest.param(2, f"{EP} {RESHARDABLE}", id="ep2"),
+        pytest.param(4, f"{TP} {RESHARDABLE}", id="dp2-tp2", marks=long),
+        pytest.param(4, f"{PP} {RESHARDABLE}", id="pp2-dp2", marks=long),
+        pytest.param(4, f"{EP} {TP} {RESHARDABLE} --sequence-parallel", id="ep2-etp2", marks=long),
+        pytest.param(2, TP, id="not-distributed", marks=long),
+    ],
+)
+def test_switches_from_stock_muon_halfway(tmp_path, ranks, flags):
+    stock = pretrain(ranks, f"{flags} {saving(tmp_path / 'stock')}", ours=False)
+    switched = pretrain(ranks, f"{flags} {halfway(tmp_path / 'stock')} {saving(tmp_path / 'ours')}")
+    assert len(switched[0].norms) == HALF
+    assert_tracks(switched, stock)
+    assert_close(tensors_in(tmp_path / "ours", STEPS), tensors_in(tmp_path / "stock", STEPS))
+
+
+@pytest.mark.parametrize(
+    ("model", "before", "after"),
+    [
+        pytest.param(OVERLAP, (2, TP), (2, PP), id="tp2-to-pp2"),
+        *(
+            pytest.param(*case, id=name, marks=long)
+            for name, *case in [
+                ("virtual-to-tp2", f"{OVERLAP} --num-layers 4", (4, VPP), (4, TP)),
+                ("dp4-to-one", f"{UNTIED} --position-embedding-type learned_absolute", (4, ""), (1, "")),
+                ("parallel-load", OVERLAP, (4, PP), (4, f"{TP} --ckpt-fully-parallel-load")),
+                (
+                    "ep2-to-etp2",
+                    f"{OVERLAP} --moe-aux-loss-coeff 0",
+                    (4, EP),
+                    (4, f"{MOE} {TP} --sequence-parallel"),
+                ),
+                ("multi-token", f"{OVERLAP} {UNTIED} --mtp-num-layers 1", (2, PP), (2, "")),
+            ]
+        ),
+    ],
+)
+def test_resumes_on_another_topology(tmp_path, model, before, after):
+    model += " --make-vocab-size-divisible-by 2"  # padding would join the softmax, and change with TP
+    whole = pretrain(before[0], f"{model} {before[1]} {saving(tmp_path / 'whole')}")
+    resumed = pretrain(
+        after[0], f"{model} {after[1]} {halfway(tmp_path / 'whole')} {saving(tmp_path / 'resumed')}"
+    )
+    assert resumed[-1].losses == pytest.approx(whole[-1].losses[HALF:], abs=1e-5)
+    assert_close(tensors_in(tmp_path / "resumed", STEPS), tensors_in(tmp_path / "whole", STEPS))
+
+
+@long
+@pytest.mark.parametrize("flags", [RESHARDABLE, ""])
+def test_keeps_every_bit_of_a_stock_bf16_checkpoint(tmp_path, flags):
+    """It is loaded under another TP, which pads the vocabulary otherwise, and saved again at once."""
+    flags += f" --bf16 --exit-interval {HALF}"
+    pretrain(4, f"{flags} {TP} {saving(tmp_path / 'stock')}", ours=False)
+    again = f"--ckpt-convert-format torch_dist --ckpt-convert-save {tmp_path}"
+    pretrain(4, f"{flags} {PP} {halfway(tmp_path / 'stock')} {again}")
+    stock, ours = tensors_in(tmp_path / "stock", HALF), tensors_in(tmp_path / "torch_dist", HALF)
+    assert ours.keys() == stock.keys() and any(".fp32_param." in key for key in ours)
+    for key, values in ours.items():
+        assert torch.equal(values, stock[key][: len(values)]), key
+
+
+@long
+def test_refuses_state_that_follows_megatrons_buffers(tmp_path):
+    pretrain(2, f"{DISTRIBUTED} {saving(tmp_path)} --exit-interval {HALF}", ours=False)
+    with pytest.raises(AssertionError, match=r"canzona.*Error: .*--dist-ckpt-optim-fully-reshardable"):
+        pretrain(2, f"{DISTRIBUTED} {halfway(tmp_path)}")

@@ -1,0 +1,223 @@
+"""The wrapper and the optimizer with megatron-core alone."""
+
+import dataclasses
+import json
+
+import on_cpu
+import pytest
+import torch
+import torch.distributed as dist
+from forks import fork, on_ranks
+from megatron.core import dist_checkpointing
+from megatron.core.distributed import finalize_model_grads
+from megatron.core.optimizer import OptimizerConfig
+from small_gpt import MUON, backward, gpt, loss, optimizer_for, start, train, wrap
+
+import canzona
+
+OVERLAP = {"overlap_grad_reduce": True, "overlap_param_gather": True, "bucket_size": 3000}
+CONFIG = {
+    "model_type": "qwen3_moe",
+    "vocab_size": 256,
+    "hidden_size": 32,
+    "intermediate_size": 48,
+    "moe_intermediate_size": 24,
+    "num_hidden_layers": 2,
+    "num_attention_heads": 4,
+    "num_key_value_heads": 2,
+    "head_dim": 8,
+    "num_experts": 4,
+    "mlp_only_layers": [0],
+    "tie_word_embeddings": True,
+}
+
+
+def assert_same(ours, theirs, tolerance=0.0):
+    for one, other in zip(ours, theirs, strict=True):
+        torch.testing.assert_close(one, other, rtol=0, atol=tolerance)
+
+
+@on_ranks(2)
+def test_main_grad_has_the_sum_of_fused_and_plain_gradients():
+    """The tied embedding gets both kinds: the head's from the kernel, and its own from autograd."""
+    start()
+    plain = gpt()
+    for seed in (2 * dist.get_rank(), 2 * dist.get_rank() + 1):
+        (loss(plain, seed) / 2).backward()
+    calls = on_cpu.fuse_gradient_accumulation()
+    chunk = wrap(gpt(gradient_accumulation_fusion=True))
+    optimizer = optimizer_for(chunk)
+    addresses = [p.main_grad.data_ptr() for p in chunk.parameters()]
+    for _ in range(2):  # the first gradients are dropped
+        backward(chunk, 0)
+    assert calls == [torch.float32] * 36 and all(p.grad is None for p in chunk.parameters())
+    assert_same([p.main_grad for p in chunk.parameters()], [p.grad for p in plain.parameters()], 1e-7)
+
+    mean = torch.cat([p.grad.flatten() for p in plain.parameters()]) / 2
+    dist.all_reduce(mean)
+    finalize_model_grads([chunk])
+    assert optimizer.step() == (True, pytest.approx(float(mean.norm()), rel=1e-5), None)
+    assert [p.main_grad.data_ptr() for p in chunk.parameters()] == addresses
+
+
+@on_ranks(2)
+def test_overlap_starts_early_waits_late_and_changes_nothing():
+    start()
+    events, collectives = [], canzona.torch._collectives.Collectives
+    plain_start, plain_wait, kinds = collectives.start, collectives.wait, {}
+
+    def note_start(self, key, kind, *more):
+        kinds[key] = canzona.torch._enums.Kind(kind).name
+        events.append(f"start {kinds[key]}")
+        plain_start(self, key, kind, *more)
+
+    def note_wait(self, key, timeout):
+        events.append(f"wait {kinds[key]}")
+        plain_wait(self, key, timeout)
+
+    collectives.start, collectives.wait = note_start, note_wait
+    results = []
+    for options in ({"bucket_size": 3000}, OVERLAP):
+        chunk = wrap(gpt(), **options)
+        optimizer = optimizer_for(chunk)
+        train(chunk, optimizer, [0])
+        backward(chunk, 1)  # a step that is dropped while its reductions run
+        backward(chunk, 1)
+        finalize_model_grads([chunk])
+        optimizer.step()
+        events.clear()
+        backward(chunk, 2)
+        early = (events.count("wait ALL_GATHER") > 2, events.count("start REDUCE_SCATTER") > 2)
+        assert early == (options is OVERLAP,) * 2
+        finalize_model_grads([chunk])
+        optimizer.step()
+        assert events.count("start REDUCE_SCATTER") == events.count("start ALL_GATHER")  # each bucket once
+        results.append(train(chunk, optimizer, [3]))
+    assert_same(*results)
+
+    backward(chunk, 4)
+    with pytest.raises(RuntimeError, match="no_sync"):
+        loss(chunk, 0).backward()
+    chunk.zero_grad_buffer()
+
+
+@on_ranks(2)
+def test_inf_on_one_rank_skips_the_step_or_stops_the_run():
+    start()
+    chunk = wrap(gpt())
+    optimizer = optimizer_for(chunk)
+    before = train(chunk, optimizer, [0])
+    backward(chunk, 1)
+    if dist.get_rank() == 1:
+        chunk.module.decoder.final_layernorm.weight.main_grad[0] = torch.inf
+    finalize_model_grads([chunk])
+    assert not optimizer.step()[0]
+    assert_same(chunk.parameters(), before)
+
+    chunk.ddp_config.check_for_nan_in_grad = True
+    train(chunk, optimizer, [1])
+    chunk.module.decoder.final_layernorm.weight.main_grad[0] = torch.nan
+    with pytest.raises(RuntimeError, match="inf or NaN in the gradients"):
+        chunk.finish_grad_sync()
+
+
+def sharded(chunk, optimizer, is_loading=False):
+    model = chunk.module.sharded_state_dict()
+    return {"model": model, "optimizer": optimizer.sharded_state_dict(model, is_loading)}
+
+
+def test_bf16_resumes_exactly_after_a_visit_to_another_topology(tmp_path):
+    def stage(tp, source, target, steps):
+        start(tp=tp)
+        chunk = wrap(gpt(bf16=True), **OVERLAP)
+        optimizer = optimizer_for(chunk, {"muon_momentum": 0.5 if source else 0.9})  # the checkpoint's wins
+        if source:
+            loaded = dist_checkpointing.load(sharded(chunk, optimizer, True), tmp_path / source)
+            chunk.load_state_dict(loaded["model"])
+            optimizer.load_state_dict(loaded["optimizer"])
+        else:
+            train(chunk, optimizer, [0, 1])
+        if target:
+            (tmp_path / target).mkdir(exist_ok=True)
+            dist_checkpointing.save(sharded(chunk, optimizer), tmp_path / target)
+        return [p.float().numpy() for p in train(chunk, optimizer, steps)]
+
+    whole = fork(2, lambda: stage(2, None, "tp2", [2, 3]))
+    fork(2, lambda: stage(1, "tp2", "dp2", []))
+    resumed = fork(2, lambda: stage(2, "dp2", None, [2, 3]))
+    for ours, theirs in zip(resumed, whole, strict=True):
+        assert_same(ours, theirs)
+
+
+@on_ranks(4)
+def test_takes_and_checks_a_plan_made_from_a_config():
+    start(pp=2, ep=2)
+    model = {"num_moe_experts": 4, "moe_ffn_hidden_size": 24, "moe_layer_freq": [0, 1], "qk_layernorm": True}
+    topology = {"dp": 2, "pp": 2, "ep": 2}
+    wrong = {
+        "ep is 2, and 1 in the plan": (CONFIG, {"ep": 1}),
+        "plan with --split qkv": (CONFIG, {"split": "none"}),
+        'linear_fc1.weight" is split otherwise': (CONFIG, {"split": "all"}),
+        'router.weight" is matrix in Megatron': (CONFIG, {"elementwise": ["*router*"]}),
+        "tied to another tensor": (CONFIG | {"tie_word_embeddings": False}, {}),
+        'linear_fc2.weight[0-3]" has a shard of': (CONFIG | {"moe_intermediate_size": 16}, {}),
+        "layers.1.* is trained": (CONFIG, {"stage_layers": [2, 0]}),
+    }
+    chunk = wrap(gpt(**model))
+    for message, (config, options) in wrong.items():
+        with pytest.raises(canzona.Error, match=message):  # on every rank, wherever the fault lies
+            optimizer_for(chunk, plan=canzona.plan(config, **topology | options))
+    plan = canzona.plan(CONFIG, **topology)
+    assert optimizer_for(chunk, plan=plan).plan is plan
+    live = optimizer_for(wrap(gpt(**model))).plan
+    names = [{entry["name"] for entry in json.loads(p.text)["manifest"]["tensors"]} for p in (plan, live)]
+    assert names[0] == names[1]
+
+
+@on_ranks(2)
+def test_refuses_options_by_name():
+    start(tp=2)
+    chunk = wrap(gpt())
+    known = {field.name for field in dataclasses.fields(OptimizerConfig)}
+    refused = {
+        "optimizer": "adam",
+        "muon_tp_mode": "blockwise",
+        "muon_scale_mode": "other",
+        "muon_fp32_matmul_prec": "low",
+        "muon_coefficient_type": "custom",
+        "muon_scalar_optimizer": "lion",
+        "muon_from_a_later_release": True,
+        "decoupled_weight_decay": False,
+        "fp16": True,
+        "loss_scale": 4.0,
+        "use_precision_aware_optimizer": True,
+        "optimizer_cpu_offload": True,
+        "optimizer_cuda_graph": True,
+        "overlap_param_gather_with_optimizer_step": True,
+        "log_num_zeros_in_grad": True,
+        "grad_norm_skip_threshold": 10.0,
+        "embedding_min_norm": 0.1,
+        "dsa_indexer_clip_grad": 1.0,
+    }
+    for name in [name for name in refused if name in known or name.startswith("muon_")]:
+        config = on_cpu.changed(OptimizerConfig(**MUON), **{name: refused[name]})
+        with pytest.raises(canzona.Error, match=f"{name} is "):
+            canzona.megatron.Optimizer(config, [chunk])
+    for name in ("fp8_param_gather", "nccl_ub", "use_megatron_fsdp", "num_distributed_optimizer_instances"):
+        with pytest.raises(canzona.Error, match=f"{name} is "):
+            canzona.megatron.DistributedDataParallel(
+                chunk.config, on_cpu.changed(chunk.ddp_config, **{name: 2}), chunk.module
+            )
+    for name, value in {"cuda_graph_impl": "local", "delay_wgrad_compute": True, "fp8_param": True}.items():
+        with pytest.raises(canzona.Error, match=f"{name} is "):
+            canzona.megatron.DistributedDataParallel(
+                on_cpu.changed(chunk.config, **{name: value}), chunk.ddp_config, chunk.module
+            )
+    with pytest.raises(canzona.Error, match="plan_options has split"):
+        optimizer_for(chunk, plan_options={"split": "all"})
+    with pytest.raises(canzona.Error, match="no gradient buffer yet"):
+        chunk.zero_grad_buffer()
+    if dist.get_rank() == 1:
+        chunk.module.decoder.final_layernorm.weight.grad_norm_group = "mtp"
+    with pytest.raises(canzona.Error, match=r"final_layernorm.*grad_norm_group"):
+        optimizer_for(chunk)

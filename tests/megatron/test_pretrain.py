@@ -1,0 +1,159 @@
+"""Megatron's `pretrain` with our optimizer, against the same with its own Muon."""
+
+import sys
+
+import on_cpu
+import pytest
+import runs
+from megatron.core import parallel_state
+from megatron.core.tensor_parallel import ColumnParallelLinear
+from runs import EP, MOE, OVERLAP, PP, TP, UNTIED, VPP, assert_tracks, long, pretrain
+
+
+def compare(ranks, flags, prepare=None, limits=runs.ROUNDING, **more):
+    stock = pretrain(ranks, flags, ours=False, prepare=prepare, **more)
+    assert_tracks(pretrain(ranks, flags, prepare=prepare, **more), stock, limits)
+    return stock
+
+
+def fused(example):
+    on_cpu.fuse_gradient_accumulation()
+    sys.argv.remove("--no-gradient-accumulation-fusion")
+
+
+def deferred(example):
+    """Among Transformer Engine's layers the head is the only local one, so Megatron lets all of those defer."""
+    plain = ColumnParallelLinear.__init__
+
+    def make(self, *arguments, config, **keywords):
+        if keywords.get("grad_output_buffer") is None:
+            config = on_cpu.changed(config, defer_embedding_wgrad_compute=False)
+        plain(self, *arguments, config=config, **keywords)
+
+    ColumnParallelLinear.__init__ = make
+    fused(example)
+
+
+def with_provider(example):
+    from megatron.core.models.gpt import GPTModel
+    from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec
+
+    def provider(config, **place):
+        spec = get_gpt_layer_local_spec(normalization="RMSNorm")
+        return GPTModel(config, spec, 128, 16, share_embeddings_and_output_weights=True, **place)
+
+    plain = example.pretrain
+    example.pretrain = lambda *arguments: plain(*arguments, model_provider=provider)
+
+
+def cut_sequences(example):
+    def forward_step(batches, model):
+        rank = parallel_state.get_context_parallel_rank()
+        batch = {key: value.chunk(2, dim=1)[rank].contiguous() for key, value in next(batches).items()}
+        losses = model(batch["tokens"], batch["places"], None, labels=batch["labels"])
+        return losses, lambda losses: example.loss_of(batch["mask"], losses)
+
+    example.forward_step = forward_step
+
+
+@pytest.mark.parametrize(
+    ("ranks", "flags", "prepare"),
+    [
+        pytest.param(4, f"{TP} {OVERLAP} --sequence-parallel --qk-layernorm", fused, id="dp2-tp2"),
+        pytest.param(4, f"{PP} {OVERLAP} --calculate-per-token-loss", with_provider, id="pp2-dp2"),
+        *(
+            pytest.param(ranks, flags, prepare, id=name, marks=long)
+            for name, ranks, flags, prepare in [
+                ("one-rank", 1, "", None),
+                ("tp2-plain", 4, f"{TP} {UNTIED} --use-distributed-optimizer", None),
+                ("tp4-cuts-groups", 4, "--tensor-model-parallel-size 4", None),
+                ("pp2-plain", 4, f"{PP} --use-distributed-optimizer", None),
+                ("pp2-tp2", 4, f"{PP} {TP} --sequence-parallel", fused),
+                ("pp-before-dp", 4, f"{PP} {OVERLAP} --use-tp-pp-dp-mapping", None),
+                ("virtual-stages", 4, f"{VPP} {OVERLAP}", fused),
+                (
+                    "layout",
+                    4,
+                    f"{PP} {OVERLAP} --num-layers 4 --pipeline-model-parallel-layout E|ttt|t|L",
+                    None,
+                ),
+                ("uneven-stages", 2, f"{PP} --num-layers 3 --decoder-first-pipeline-num-layers 1", None),
+                ("deferred-wgrad", 4, f"{PP} {OVERLAP} --defer-embedding-wgrad-compute", deferred),
+                (
+                    "recompute",
+                    2,
+                    f"{OVERLAP} --recompute-granularity full --recompute-method uniform --recompute-num-layers 1",
+                    None,
+                ),
+                (
+                    "cp2-dp2",
+                    4,
+                    f"{OVERLAP} --context-parallel-size 2 --position-embedding-type learned_absolute",
+                    cut_sequences,
+                ),
+                ("ep2", 4, f"{EP} {OVERLAP} --moe-shared-expert-intermediate-size 16", None),
+                ("ep2-etp2", 4, f"{EP} {TP} --sequence-parallel", None),
+                (
+                    "ep2-tp2-etp1",
+                    4,
+                    f"{EP} {TP} {OVERLAP} --sequence-parallel --expert-tensor-parallel-size 1",
+                    None,
+                ),
+                ("ep1-etp2", 4, f"{MOE} --expert-tensor-parallel-size 2", None),
+                ("ep2-pp2", 4, f"{EP} {PP} --calculate-per-token-loss", None),
+                ("multi-token", 4, f"{PP} {OVERLAP} --mtp-num-layers 1", None),
+                (
+                    "no-split",
+                    2,
+                    f"{TP} --muon-no-split-qkv --muon-nesterov --muon-scale-mode shape_scaling --clip-grad 0",
+                    None,
+                ),
+                (
+                    "own-rates",
+                    2,
+                    "--decoupled-lr 1e-2 --decoupled-min-lr 1e-3 --qk-layernorm --apply-wd-to-qk-layernorm "
+                    "--start-weight-decay 0.1 --end-weight-decay 0.5 --weight-decay-incr-style linear "
+                    "--adam-beta2 0.9 --adam-eps 1e-6",
+                    None,
+                ),
+                ("mup", 2, "--use-mup --mup-base-hidden-size 16 --muon-scale-mode unit_rms_norm", None),
+                ("output-gate", 2, f"{TP} --attention-output-gate", None),
+                ("evaluation", 2, f"{OVERLAP} --eval-iters 1 --eval-interval 5 --log-params-norm", None),
+                *(
+                    (name, 1, f"--muon-coefficient-type {name} --muon-num-ns-steps 7", None)
+                    for name in ("simple", "quintic", "polar_express", "cans", "aol")
+                ),
+            ]
+        ),
+    ],
+)
+def test_tracks_stock_muon(ranks, flags, prepare):
+    stock = compare(ranks, flags, prepare)
+    assert len(stock[0].norms) == runs.STEPS
+
+
+@long
+def test_biases_and_layer_norms():
+    base = runs.MODEL.replace("--disable-bias-linear", "").replace("RMSNorm", "LayerNorm")
+    # The keys' biases have no gradient but for rounding, which a large epsilon keeps Adam from amplifying.
+    compare(4, f"{TP} --sequence-parallel --adam-eps 1e-5", base=base)
+
+
+@long
+def test_bf16():
+    compare(4, f"{TP} {OVERLAP} --bf16 --muon-fp32-matmul-prec medium", fused, limits=(2e-2, 5e-2, 0.2))
+
+
+@pytest.mark.parametrize(
+    ("flags", "name"),
+    [
+        ("--save-wgrads-interval 1 --save {}", "save_wgrads_interval"),
+        pytest.param("--ckpt-format torch --save {}", "ckpt_format", marks=long),
+        pytest.param("--log-num-zeros-in-grad", "log_num_zeros_in_grad", marks=long),
+        pytest.param("--optimizer adam", "optimizer", marks=long),
+        pytest.param("--mtp-num-layers 1 --mtp-detach-heads", "mtp_detach_heads", marks=long),
+    ],
+)
+def test_refuses_flags_by_name(tmp_path, flags, name):
+    with pytest.raises(AssertionError, match=rf"cannot honour these options of Megatron:\n.*{name}"):
+        pretrain(1, f"{flags.format(tmp_path)} --save-interval 100")
