@@ -13,9 +13,10 @@ import torch.distributed as dist
 from megatron.core import optimizer
 from megatron.core.models.common.embeddings.rotary_pos_embedding import RotaryEmbedding
 from megatron.core.tensor_parallel import layers, random
-from megatron.core.transformer import multi_token_prediction
+from megatron.core.transformer import multi_latent_attention, multi_token_prediction
 from megatron.core.transformer.dot_product_attention import DotProductAttention
 from megatron.core.transformer.torch_norm import WrappedTorchNorm
+from torch.nn.functional import scaled_dot_product_attention
 
 CUDA_NAMES = {torch.float32: "torch.cuda.FloatTensor", torch.bfloat16: "torch.cuda.BFloat16Tensor"}
 
@@ -55,10 +56,17 @@ def _allow_sequence_and_context_parallelism():
             parameter.sequence_parallel = config.sequence_parallel
         return made
 
-    def attention(self, config, *arguments, **keywords):
+    def attention(self, config, *arguments, k_channels=None, v_channels=None, **keywords):
         make_attention(self, changed(config, context_parallel_size=1), *arguments, **keywords)
 
     WrappedTorchNorm.__new__, DotProductAttention.__init__ = norm, attention
+
+
+def _attend(self, query, key, value, *_, **__):
+    """Causal attention that also takes latent attention's values, which are narrower than its keys."""
+    heads = [tensor.permute(1, 2, 0, 3) for tensor in (query, key, value)]
+    mixed = scaled_dot_product_attention(*heads, is_causal=True, scale=self.softmax_scale, enable_gqa=True)
+    return mixed.permute(2, 0, 1, 3).flatten(2)
 
 
 def _widen_gloo():
@@ -100,6 +108,7 @@ def patch_core():
     random._set_cuda_rng_state = nothing
     random._get_cuda_rng_state = lambda *_, **__: torch.get_rng_state()
     _widen_gloo()
+    DotProductAttention.forward = _attend
     torch.compiler.set_stance("force_eager")
     _allow_sequence_and_context_parallelism()
 
@@ -115,7 +124,9 @@ def patch_training():
         initialize.initialize_megatron, allow_no_cuda=True, skip_dependency_compilation=True
     )
     training.set_jit_fusion_options = training.warmup_training_kernels = training.report_memory = nothing
-    multi_token_prediction.is_inference_column_parallel_linear = lambda _: False  # needs Transformer Engine
+    # These two ask for classes of Transformer Engine.
+    multi_token_prediction.is_inference_column_parallel_linear = lambda _: False
+    multi_latent_attention.QuantizedTensor = type("QuantizedTensor", (), {})
     arguments.get_device_arch_version = lambda: 10
     RotaryEmbedding._get_cached_emb = lambda self, length, offset, *_: self._get_emb_and_scale(length, offset)
 

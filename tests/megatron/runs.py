@@ -11,6 +11,7 @@ import on_cpu
 import pytest
 import torch
 from forks import fork
+from small_gpt import LONG
 
 import canzona.megatron
 from harness import ROOT
@@ -22,8 +23,6 @@ from megatron.training import training
 
 EXAMPLE = ROOT / "examples" / "pretrain_megatron.py"
 ROUNDING = (1e-5, 1e-5, 2e-4)  # in the order of `differences`
-LONG = os.environ.get("CANZONA_LONG_TESTS") == "1"
-long = pytest.mark.skipif(not LONG, reason="set CANZONA_LONG_TESTS=1")
 STEPS = 20 if LONG else 6
 
 TP, PP = "--tensor-model-parallel-size 2", "--pipeline-model-parallel-size 2"
@@ -100,7 +99,7 @@ def record():
 def enter(command):
     """Makes this rank look like a script that was started with this command."""
     sys.stdout = io.StringIO()  # Megatron prints pages
-    sys.argv = [*command, *CPU.split()]
+    sys.argv = [command[0], *CPU.split(), *command[1:]]
     os.environ["CUDA_DEVICE_MAX_CONNECTIONS"] = "1"
     on_cpu.patch_training()
     return record()

@@ -1,6 +1,9 @@
 """A GPT model under the wrapper and the optimizer, with megatron-core alone. For use inside a forked rank."""
 
+import os
+
 import on_cpu
+import pytest
 import torch
 from megatron.core import parallel_state
 from megatron.core.distributed import DistributedDataParallelConfig, finalize_model_grads
@@ -12,6 +15,9 @@ from megatron.core.transformer.module import Float16Module
 from megatron.core.transformer.transformer_config import MLATransformerConfig, TransformerConfig
 
 import canzona.megatron
+
+LONG = os.environ.get("CANZONA_LONG_TESTS") == "1"
+long = pytest.mark.skipif(not LONG, reason="set CANZONA_LONG_TESTS=1")
 
 SIZES = {
     "num_layers": 2,

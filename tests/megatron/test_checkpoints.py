@@ -3,7 +3,8 @@
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from runs import DISTRIBUTED, EP, MOE, OVERLAP, PP, STEPS, TP, UNTIED, VPP, assert_tracks, long, pretrain
+from runs import DISTRIBUTED, EP, MOE, OVERLAP, PP, STEPS, TP, UNTIED, VPP, assert_tracks, pretrain
+from small_gpt import long
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 

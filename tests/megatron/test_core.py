@@ -9,9 +9,11 @@ import torch
 import torch.distributed as dist
 from forks import fork, on_ranks
 from megatron.core import dist_checkpointing
+from megatron.core.dist_checkpointing.dict_utils import nested_values
 from megatron.core.distributed import finalize_model_grads
 from megatron.core.optimizer import OptimizerConfig
-from small_gpt import MUON, backward, gpt, loss, optimizer_for, start, train, wrap
+from megatron.core.optimizer.qk_clip import clip_qk
+from small_gpt import MUON, backward, gpt, long, loss, optimizer_for, start, train, wrap
 
 import canzona
 
@@ -121,16 +123,22 @@ def test_inf_on_one_rank_skips_the_step_or_stops_the_run():
         chunk.finish_grad_sync()
 
 
-def sharded(chunk, optimizer, is_loading=False):
-    model = chunk.module.sharded_state_dict()
-    return {"model": model, "optimizer": optimizer.sharded_state_dict(model, is_loading)}
+@pytest.mark.parametrize(
+    ("apart", "settings"), [(False, {}), pytest.param(True, {"normalize_rows": "true"}, marks=long)]
+)
+def test_bf16_resumes_exactly_after_a_visit_to_another_topology(tmp_path, apart, settings):
+    """With `apart`, each layer and each half of fc1 has a key of its own. NorMuon adds state that stock lacks."""
 
+    def sharded(chunk, optimizer, is_loading=False):
+        model = chunk.module.sharded_state_dict(metadata={"singleton_local_shards": apart})
+        return {"model": model, "optimizer": optimizer.sharded_state_dict(model, is_loading)}
 
-def test_bf16_resumes_exactly_after_a_visit_to_another_topology(tmp_path):
     def stage(tp, source, target, steps):
         start(tp=tp)
         chunk = wrap(gpt(bf16=True), **OVERLAP)
-        optimizer = optimizer_for(chunk, {"muon_momentum": 0.5 if source else 0.9})  # the checkpoint's wins
+        optimizer = optimizer_for(
+            chunk, {"muon_momentum": 0.5 if source else 0.9}, settings=settings
+        )  # the checkpoint's wins
         if source:
             loaded = dist_checkpointing.load(sharded(chunk, optimizer, True), tmp_path / source)
             chunk.load_state_dict(loaded["model"])
@@ -221,3 +229,71 @@ def test_refuses_options_by_name():
         chunk.module.decoder.final_layernorm.weight.grad_norm_group = "mtp"
     with pytest.raises(canzona.Error, match=r"final_layernorm.*grad_norm_group"):
         optimizer_for(chunk)
+
+
+@on_ranks(2)
+def test_finds_out_early_that_it_could_not_save():
+    start()
+    chunk = wrap(gpt())
+    optimizer = optimizer_for(chunk)
+    optimizer.check_can_save()
+    state = chunk.module.sharded_state_dict()
+    copied = state["decoder.layers.1.mlp.linear_fc1.weight"]
+    build = copied.build_fn
+    copied.build_fn = lambda key, data, *more: build(key, data.flip(0), *more)
+    chunk.module.sharded_state_dict = lambda: state
+    with pytest.raises(canzona.Error, match=r"layers.1.mlp.linear_fc1.weight. as runs of its rows"):
+        optimizer.check_can_save()  # on both ranks, though one holds its state
+
+
+@on_ranks(4)
+def test_grouped_experts_train_like_sequential_ones():
+    """Transformer Engine numbers a rank's experts in the parameters' names, and need not mark their shards."""
+    start(tp=2, ep=2)
+    results = []
+    for is_grouped in (False, True):
+        model = gpt(num_layers=1, num_moe_experts=4, moe_ffn_hidden_size=24, sequence_parallel=True)
+        parameters, layer = [*model.parameters()], model.decoder.layers[0].mlp
+        if is_grouped:
+            grouped = torch.nn.ModuleDict({name: torch.nn.Module() for name in ("linear_fc1", "linear_fc2")})
+            for number, expert in enumerate(layer.experts.local_experts):
+                for name, linear in grouped.items():
+                    linear.register_parameter(f"weight{number}", weight := getattr(expert, name).weight)
+                    weight.tensor_model_parallel = False
+            layer.experts = grouped
+        optimizer = optimizer_for(wrap(model))
+        for parameter in parameters:
+            parameter.main_grad.copy_(parameter.detach().sin())
+        before = [p.detach().clone() for p in parameters]
+        optimizer.step()
+        assert not any(map(torch.equal, parameters, before))
+        results.append(parameters)
+    assert_same(*results, 1e-6)
+
+
+@on_ranks(2)
+def test_qk_clip_keeps_the_low_bits_of_the_masters():
+    start(tp=2)
+    chunk = wrap(gpt(bf16=True, num_layers=1, qk_clip=True, qk_clip_threshold=1.0), **OVERLAP)
+    optimizer = optimizer_for(chunk)
+    train(chunk, optimizer, [0, 1])
+    attention = chunk.module.module.decoder.layers[0].self_attention
+
+    def masters():
+        whole = torch.zeros(64, 32)
+        for part in nested_values(optimizer.sharded_state_dict(chunk.module.sharded_state_dict())["canzona"]):
+            if "fp32_param" in part.key and part.key.endswith("linear_qkv.weight"):
+                (row, col), (rows, cols) = part.global_offset[-2:], part.local_shape[-2:]
+                whole[row : row + rows, col : col + cols] = part.data
+        dist.all_reduce(whole)
+        return whole
+
+    before = masters()
+    assert not torch.equal(before, before.bfloat16().float())
+    attention.core_attention.current_max_attn_logits = torch.tensor(
+        [[0.5, -1.0], [0.5, 4.0]][dist.get_rank()]
+    )
+    assert clip_qk([chunk]) == [0.5, 4.0][dist.get_rank()]
+    before[32:56] /= 2  # the second group's two queries and its key
+    assert torch.equal(masters(), before)
+    assert torch.equal(attention.linear_qkv.weight, before.chunk(2)[dist.get_rank()].bfloat16())

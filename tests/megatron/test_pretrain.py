@@ -6,8 +6,11 @@ import on_cpu
 import pytest
 import runs
 from megatron.core import parallel_state
+from megatron.core.models.gpt import GPTModel
+from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec
 from megatron.core.tensor_parallel import ColumnParallelLinear
-from runs import EP, MOE, OVERLAP, PP, TP, UNTIED, VPP, assert_tracks, long, pretrain
+from runs import EP, MOE, OVERLAP, PP, TP, UNTIED, VPP, assert_tracks, pretrain
+from small_gpt import long
 
 
 def compare(ranks, flags, prepare=None, limits=runs.ROUNDING, **more):
@@ -35,15 +38,24 @@ def deferred(example):
 
 
 def with_provider(example):
-    from megatron.core.models.gpt import GPTModel
-    from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec
-
     def provider(config, **place):
         spec = get_gpt_layer_local_spec(normalization="RMSNorm")
         return GPTModel(config, spec, 128, 16, share_embeddings_and_output_weights=True, **place)
 
     plain = example.pretrain
     example.pretrain = lambda *arguments: plain(*arguments, model_provider=provider)
+
+
+def partly_frozen(example):
+    plain = GPTModel.__init__
+
+    def make(self, *arguments, **keywords):
+        plain(self, *arguments, **keywords)
+        for name, parameter in self.named_parameters():
+            parameter.requires_grad = "linear_proj" not in name and "input_layernorm" not in name
+            parameter.use_muon = "linear_fc2" not in name
+
+    GPTModel.__init__ = make
 
 
 def cut_sequences(example):
@@ -78,7 +90,6 @@ def cut_sequences(example):
                     None,
                 ),
                 ("uneven-stages", 2, f"{PP} --num-layers 3 --decoder-first-pipeline-num-layers 1", None),
-                ("deferred-wgrad", 4, f"{PP} {OVERLAP} --defer-embedding-wgrad-compute", deferred),
                 (
                     "recompute",
                     2,
@@ -116,6 +127,10 @@ def cut_sequences(example):
                     "--adam-beta2 0.9 --adam-eps 1e-6",
                     None,
                 ),
+                ("frozen", 4, f"{PP} {OVERLAP}", partly_frozen),
+                ("empty-stage", 4, f"{PP} {OVERLAP} --pipeline-model-parallel-layout Et|t||L", None),
+                ("ep2-virtual", 4, f"{EP} {VPP} {OVERLAP} --no-align-grad-reduce", None),
+                ("rerun", 2, f"{OVERLAP} --rerun-mode report_determinism_stats", None),
                 ("mup", 2, "--use-mup --mup-base-hidden-size 16 --muon-scale-mode unit_rms_norm", None),
                 ("output-gate", 2, f"{TP} --attention-output-gate", None),
                 ("evaluation", 2, f"{OVERLAP} --eval-iters 1 --eval-interval 5 --log-params-norm", None),
@@ -137,6 +152,14 @@ def test_biases_and_layer_norms():
     base = runs.MODEL.replace("--disable-bias-linear", "").replace("RMSNorm", "LayerNorm")
     # The keys' biases have no gradient but for rounding, which a large epsilon keeps Adam from amplifying.
     compare(4, f"{TP} --sequence-parallel --adam-eps 1e-5", base=base)
+
+
+@long
+def test_deferred_gradient_of_the_head():
+    """Megatron's own overlap reduces that gradient before it is complete, so its run goes without deferral."""
+    flags = f"{PP} {OVERLAP}"
+    ours = pretrain(4, f"{flags} --defer-embedding-wgrad-compute", prepare=deferred)
+    assert_tracks(ours, pretrain(4, flags, ours=False))
 
 
 @long

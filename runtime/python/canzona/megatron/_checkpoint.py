@@ -23,6 +23,7 @@ from ..torch._setup import Setup
 from ..torch._state import State
 from ..torch._storage import Slot
 from . import _places
+from ._grid import Grid
 
 _FORM = "distrib_optim_sharding_type"
 _KINDS = {"momentum": "momentum_buffer", "exp_avg": "exp_avg", "exp_avg_sq": "exp_avg_sq"}
@@ -56,9 +57,9 @@ def _dicts(tree: Any) -> Iterator[Mapping[Any, Any]]:
 
 def _saved_step(saved: Mapping[Any, Any]) -> int:
     steps = {int(d[key]) for d in _dicts(saved) for key in ("step", "common_step") if d.get(key) is not None}
-    if len(steps) != 1:
-        raise Error(f"the checkpoint must have one step count for Adam, and has {sorted(steps)}")
-    return steps.pop()
+    if not steps:
+        raise Error("the checkpoint has no step count for Adam")
+    return max(steps)  # a group that was empty on rank 0 may have stopped counting
 
 
 def _restore_groups(saved: Mapping[Any, Any], groups: list[Settings]) -> None:
@@ -84,9 +85,8 @@ def _require_reshardable(metadata: dict[str, Any], is_loading: bool) -> None:
 
 
 class Checkpoint:
-    def __init__(self, setup: Setup, engine: Engine, slots: list[Slot], groups: Any) -> None:
-        """`groups` is Megatron's ProcessGroupCollection."""
-        self._setup, self._engine, self._process_groups = setup, engine, groups
+    def __init__(self, setup: Setup, engine: Engine, slots: list[Slot], grid: Grid) -> None:
+        self._setup, self._engine, self._grid = setup, engine, grid
         fields = State(engine(), slots).fields
         pieces = [(slot, piece) for slot in slots for same in fields[slot].values() for piece in same]
         self._steps = [piece for _, piece in pieces if piece.field == "step"]
@@ -98,6 +98,12 @@ class Checkpoint:
         lower = self._setup.ranks.gather(set(mine))[: self._setup.ranks.rank]
         return [sum(key in theirs for theirs in lower) for key in mine]
 
+    def tiles(self, model_state: Any) -> dict[Slot, list[_places.Tile]]:
+        """Collective. Refuses a model whose checkpoint has no places for our state."""
+        with self._grid.together():
+            found = self._tiles(model_state)
+        return found
+
     def _tiles(self, model_state: Any) -> dict[Slot, list[_places.Tile]]:
         kinds = (ShardedTensor, ShardedTensorFactory)
         leaves = [leaf for leaf in nested_values(model_state) if isinstance(leaf, kinds)]
@@ -107,7 +113,7 @@ class Checkpoint:
             if slot.data.data_ptr() not in described:
                 raise Error(f'the model\'s sharded state dict does not hold "{slot.name}" itself')
             entry = self._setup.document["manifest"]["tensors"][slot.index]
-            group = self._process_groups.expt_tp if entry.get("experts") else self._process_groups.tp
+            group = self._grid.groups.expt_tp if entry.get("experts") else self._grid.groups.tp
             found[slot] = _places.tiles(
                 described[slot.data.data_ptr()], slot.data, entry, group.rank(), group.size()
             )
@@ -155,9 +161,8 @@ class Checkpoint:
         _require_reshardable(metadata, is_loading)
         runtime, replicas = self._engine(), self._replicas()
         runtime.state()  # weights that the trainer has changed replace their masters
-        sharded, views, blocks, failure = {}, {}, [], None
-        try:
-            tiles = self._tiles(model_state)
+        sharded, views, blocks, tiles = {}, {}, [], self.tiles(model_state)
+        with self._grid.together():
             for number, ((slot, piece), replica) in enumerate(zip(self._pieces, replicas, strict=True)):
                 values = _pieces.read(runtime, [piece]).as_subclass(torch.Tensor)
                 block = Block(piece.row, piece.col, values, (piece.total_rows, piece.total_cols))
@@ -166,9 +171,6 @@ class Checkpoint:
                 for i, part in enumerate(self._parts(slot, piece, block, tiles[slot], kind, replica)):
                     views[f"{number}.{i}"], sharded[f"{number}.{i}"] = part.data, part
                     part.data = part.data.clone()  # or the whole block would be written with each part
-        except Error as error:
-            failure = str(error)
-        self._setup.ranks.raise_together(failure)
         if is_loading:
             return {"canzona": {"parts": sharded, "room": LocalNonpersistentObject(_Room(blocks, views))}}
         step = max(

@@ -50,7 +50,7 @@ def install(
     ) -> Optimizer:
         run = training.get_run_config()
         _options.check_run(run, others)
-        return Optimizer(
+        optimizer = Optimizer(
             config,
             model_chunks,
             config_overrides,
@@ -59,6 +59,9 @@ def install(
             settings=settings,
             timeout=60.0 * run.dist.distributed_timeout_minutes,
         )
+        if run.checkpoint.save and run.checkpoint.save_optim:
+            optimizer.check_can_save()
+        return optimizer
 
     training.DDP = builders.DistributedDataParallel = DistributedDataParallel
     training.get_megatron_optimizer = get_optimizer

@@ -22,6 +22,7 @@ from . import _manifest, _options, _plan, _settings
 from ._checkpoint import Checkpoint
 from ._gradients import MainGradients
 from ._grid import Grid
+from ._qk_clip import QKClip, attention_modules
 from ._wrapper import Binding, DistributedDataParallel
 
 
@@ -72,6 +73,7 @@ class Optimizer:
         model, grid = nn.ModuleList(unwrap_model(self.model_chunks)), Grid.of(groups)
         with grid.together():
             description = _manifest.describe(model, grid, matrices, config)
+            clipping = attention_modules(model)
         options = {"bucket_size": self._bucket_size(model, grid), **(plan_options or {})}
         per_head = getattr(config, "muon_split_qkv_per_head", False)
         setup = _plan.set_up(
@@ -89,7 +91,7 @@ class Optimizer:
         in_fp32 = ddp_config.grad_reduce_in_fp32 or ddp_config.reduce_scatter_with_fp32_accumulation
         wire = torch.bfloat16 if first.config.bf16 and not in_fp32 else torch.float32
         self._engine = Engine(setup, links, storage, self._sent.settings, group_of, wire, timeout)
-        self._checkpoint = Checkpoint(setup, self._engine, self._slots, groups)
+        self._checkpoint = Checkpoint(setup, self._engine, self._slots, grid)
         self._loss_scale = torch.ones(1, device=setup.device)
         # Under a per-token loss, finalize_model_grads divides by the tokens of all replicas.
         self._divisor = 1 if first.config.calculate_per_token_loss else groups.dp_cp.size()
@@ -104,6 +106,7 @@ class Optimizer:
             if deferred and getattr(s.parameter, "is_embedding_or_output_parameter", False)
         }
         self._gradients = MainGradients(storage, self._engine, ddp_config, tied, late)
+        self._qk_clip = QKClip(clipping, self._slots, self._engine, groups.tp)
         self._bind(model)
 
     def _bucket_size(self, model: nn.Module, grid: Grid) -> int | None:
@@ -169,6 +172,10 @@ class Optimizer:
 
     def prepare_model_params_for_param_sync(self) -> None:
         """The step has written this rank's weights to the buffer already."""
+
+    def check_can_save(self) -> None:
+        """On all ranks: raises now what the first save would, if the model's checkpoint has no place for the state."""
+        self._checkpoint.tiles([chunk.module.sharded_state_dict() for chunk in self.model_chunks])
 
     def sharded_state_dict(
         self, model_sharded_state_dict: Any, is_loading: bool = False, metadata: dict[str, Any] | None = None

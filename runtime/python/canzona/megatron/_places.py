@@ -36,8 +36,12 @@ class Tile:
                 self.corner[1] + part.col - self.rectangle[1],
                 part.values.shape[1],
             )
+        shape = [
+            1
+        ] * stack + shape  # megatron-core 0.16 takes an irregular shard only with all its dimensions
         return replace(
             self.model,
+            prepend_axis_num=0,
             key=prefix + self.model.key,
             data=part.values.view(shape),
             dtype=part.values.dtype,

@@ -18,7 +18,8 @@ from ._options import refuse
 
 def attention_modules(model: nn.Module) -> list[Any]:
     """Those that clip. Refuses any whose rows the factors below would not fit."""
-    modules: list[Any] = [m for m in model.modules() if hasattr(m, "clip_qk") and m.config.qk_clip]  # type: ignore[union-attr]
+    everything: list[Any] = [*model.modules()]
+    modules = [module for module in everything if hasattr(module, "clip_qk") and module.config.qk_clip]
     for module in modules:
         config, kind = module.config, type(module).__name__
         if not hasattr(module, "linear_qkv") and not hasattr(module, "linear_kv_up_proj"):
@@ -54,9 +55,8 @@ class QKClip:
     def __init__(
         self, modules: list[Any], slots: list[Slot], engine: Engine, tp_group: dist.ProcessGroup
     ) -> None:
-        self._modules, self._engine, self._group = modules, engine, tp_group
+        self._engine, self._group = engine, tp_group
         self._index_of = {id(slot.parameter): slot.index for slot in slots}
-        self._pending: list[tuple[int, list[float]]] = []
         for module in modules:
             module.clip_qk = WeakHook(self._clip, module)
 
@@ -68,17 +68,12 @@ class QKClip:
         dist.all_gather(shards, mine, group=self._group)
         groups = config.num_query_groups if hasattr(attention, "linear_qkv") else config.num_attention_heads
         largest = torch.cat(shards).float().cpu().view(groups, -1).amax(dim=1, keepdim=True)
-        if (largest > config.qk_clip_threshold).any():
-            factors = config.qk_clip_threshold / largest.clamp(min=config.qk_clip_threshold)
-            for linear, powers in zip(_projections(attention), _powers(attention), strict=True):
-                rows = factors ** torch.tensor(powers, device="cpu")
-                self._pending.append((self._index_of[id(linear.weight)], rows.flatten().tolist()))
-        # One call for all layers, since each call gathers the weights again.
-        if all(module.core_attention.current_max_attn_logits is None for module in self._modules):
-            self.apply()
-
-    def apply(self) -> None:
-        if self._pending:
-            self._engine().scale_rows(self._pending)
-            self._engine().await_parameters(-1)
-            self._pending = []
+        if not (largest > config.qk_clip_threshold).any():
+            return
+        factors = config.qk_clip_threshold / largest.clamp(min=config.qk_clip_threshold)
+        scaled = [
+            (self._index_of[id(linear.weight)], (factors ** factors.new_tensor(powers)).flatten().tolist())
+            for linear, powers in zip(_projections(attention), _powers(attention), strict=True)
+        ]
+        self._engine().scale_rows(scaled)
+        self._engine().await_parameters(-1)

@@ -44,7 +44,7 @@ class DistributedDataParallel(stock.DistributedDataParallel):  # type: ignore[mi
     ) -> None:
         _options.check_wrapper(config, ddp_config)
         MegatronModule.__init__(self, config)
-        self.module = module
+        self.module: Any = module
         self.ddp_config = ddp_config
         self.process_groups = groups = pg_collection or ProcessGroupCollection.use_mpu_process_groups()
         self.binding: Binding | None = None

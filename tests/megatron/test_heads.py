@@ -1,0 +1,70 @@
+"""Options that work on attention heads, against stock Megatron under `pretrain`."""
+
+import pytest
+import torch
+from megatron.core.optimizer import qk_clip
+from megatron.core.transformer.dot_product_attention import DotProductAttention
+from megatron.core.utils import unwrap_model
+from runs import MODEL, OVERLAP, TP, assert_tracks, pretrain
+from small_gpt import long
+
+LATENT = MODEL.replace("--group-query-attention", "").replace("--num-query-groups 2", "") + (
+    " --multi-latent-attention --kv-lora-rank 12 --qk-head-dim 8 --qk-pos-emb-head-dim 4 --v-head-dim 6"
+    " --qk-layernorm --rope-type rope"
+)
+PER_HEAD, SPLIT_MLA = "--muon-split-qkv-per-head", "--muon-split-mla-qkv"
+
+
+def with_logits(example):
+    """Transformer Engine's attention keeps each head's largest logit. This gives the local one the same."""
+    from megatron.training import arguments
+
+    plain = DotProductAttention.forward
+
+    def forward(self, query, key, *more, **keywords):
+        keys = key.detach().repeat_interleave(query.shape[2] // key.shape[2], dim=2)
+        largest = torch.einsum("sbhd,tbhd->hbst", query.detach(), keys).flatten(1).amax(1)
+        before = self.current_max_attn_logits
+        self.current_max_attn_logits = largest if before is None else largest.maximum(before)
+        return plain(self, query, key, *more, **keywords)
+
+    DotProductAttention.forward, DotProductAttention.current_max_attn_logits = forward, None
+    arguments.is_te_min_version = lambda *_: True
+    # Megatron looks for the layers inside a Float16Module, which an fp32 model lacks.
+    qk_clip._iter_qk_clip_modules = lambda chunk: [
+        layer.self_attention for layer in unwrap_model(chunk).decoder.layers
+    ]
+
+
+@pytest.mark.parametrize(
+    ("base", "flags"),
+    [
+        pytest.param(MODEL, f"{PER_HEAD} --muon-extra-scale-factor 0.4", id="heads"),
+        *(
+            pytest.param(*case, id=name, marks=long)
+            for name, *case in [
+                ("gated-heads", MODEL, f"{PER_HEAD} --attention-output-gate"),
+                ("deepseekv4", MODEL, "--muon-coefficient-type deepseekv4 --muon-num-ns-steps 11"),
+                ("latent-whole", LATENT, f"{PER_HEAD} --q-lora-rank 16"),
+                ("latent-parts", LATENT, f"{SPLIT_MLA} --q-lora-rank 16"),
+                ("latent-heads", LATENT, f"{SPLIT_MLA} {PER_HEAD}"),
+            ]
+        ),
+    ],
+)
+def test_splits_as_stock_muon_and_takes_over_its_state(tmp_path, base, flags):
+    flags += f" {TP}"
+    stock = pretrain(2, f"{flags} --save {tmp_path} --save-interval 3", ours=False, base=base)
+    assert_tracks(pretrain(2, f"{flags} --load {tmp_path} --ckpt-step 3", base=base), stock)
+
+
+@long
+@pytest.mark.parametrize(("base", "threshold"), [(MODEL, 0.4), (LATENT, 0.2)], ids=["grouped", "latent"])
+def test_qk_clip(base, threshold):
+    base += " --make-vocab-size-divisible-by 2"
+    clip = f"--qk-clip --qk-clip-alpha 0.3 --qk-clip-threshold {threshold}"
+    stock = pretrain(2, clip, ours=False, prepare=with_logits, base=base)
+    assert_tracks(pretrain(2, f"{clip} {OVERLAP}", prepare=with_logits, base=base), stock)
+    sharded = pretrain(4, f"{clip} {OVERLAP} {TP}", prepare=with_logits, base=base)
+    assert sharded[0].norms == pytest.approx(stock[0].norms, rel=1e-5)
+    assert pretrain(2, "", base=base)[0].norms != pytest.approx(stock[0].norms, rel=1e-3)
