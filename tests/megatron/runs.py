@@ -23,6 +23,7 @@ from megatron.training import training
 
 EXAMPLE = ROOT / "examples" / "pretrain_megatron.py"
 ROUNDING = (1e-5, 1e-5, 2e-4)  # in the order of `differences`
+GRAM_ROUNDING = (1e-5, 1e-4, 1e-3)  # matrices that are shared take the Gram iteration
 STEPS = 20 if LONG else 6
 
 TP, PP = "--tensor-model-parallel-size 2", "--pipeline-model-parallel-size 2"

@@ -3,7 +3,20 @@
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from runs import DISTRIBUTED, EP, MOE, OVERLAP, PP, STEPS, TP, UNTIED, VPP, assert_tracks, pretrain
+from runs import (
+    DISTRIBUTED,
+    EP,
+    GRAM_ROUNDING,
+    MOE,
+    OVERLAP,
+    PP,
+    STEPS,
+    TP,
+    UNTIED,
+    VPP,
+    assert_tracks,
+    pretrain,
+)
 from small_gpt import long
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -86,6 +99,17 @@ def test_resumes_on_another_topology(tmp_path, model, before, after):
     )
     assert resumed[-1].losses == pytest.approx(whole[-1].losses[HALF:], abs=1e-5)
     assert_close(tensors_in(tmp_path / "resumed", STEPS), tensors_in(tmp_path / "whole", STEPS))
+
+
+@long
+@pytest.mark.parametrize("flags", [TP, f"{TP} {EP} --sequence-parallel"], ids=["dense", "experts"])
+def test_momentum_that_is_spread_over_the_tp_group(tmp_path, flags):
+    flags, options = f"{flags} {RESHARDABLE}", {"plan_options": {"share": "always"}}
+    stock = pretrain(4, f"{flags} {saving(tmp_path / 'stock')}", ours=False)
+    shared = pretrain(4, f"{flags} {halfway(tmp_path / 'stock')} {saving(tmp_path / 'ours')}", **options)
+    assert '"runs": [' in shared[0].plan
+    assert_tracks(shared, stock, GRAM_ROUNDING)
+    assert_close(tensors_in(tmp_path / "ours", STEPS), tensors_in(tmp_path / "stock", STEPS))
 
 
 @long

@@ -124,7 +124,7 @@ def test_inf_on_one_rank_skips_the_step_or_stops_the_run():
 
 
 @pytest.mark.parametrize(
-    ("apart", "settings"), [(False, {}), pytest.param(True, {"normalize_rows": "true"}, marks=long)]
+    ("apart", "settings"), [(False, {}), pytest.param(True, {"normalize_rows": True}, marks=long)]
 )
 def test_bf16_resumes_exactly_after_a_visit_to_another_topology(tmp_path, apart, settings):
     """With `apart`, each layer and each half of fc1 has a key of its own. NorMuon adds state that stock lacks."""
@@ -165,6 +165,7 @@ def test_takes_and_checks_a_plan_made_from_a_config():
     wrong = {
         "ep is 2, and 1 in the plan": (CONFIG, {"ep": 1}),
         "plan with --split qkv": (CONFIG, {"split": "none"}),
+        'linear_qkv.weight" is split otherwise': (CONFIG, {"split": "heads"}),
         'linear_fc1.weight" is split otherwise': (CONFIG, {"split": "all"}),
         'router.weight" is matrix in Megatron': (CONFIG, {"elementwise": ["*router*"]}),
         "tied to another tensor": (CONFIG | {"tie_word_embeddings": False}, {}),

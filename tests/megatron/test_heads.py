@@ -10,7 +10,7 @@ from small_gpt import long
 
 LATENT = MODEL.replace("--group-query-attention", "").replace("--num-query-groups 2", "") + (
     " --multi-latent-attention --kv-lora-rank 12 --qk-head-dim 8 --qk-pos-emb-head-dim 4 --v-head-dim 6"
-    " --qk-layernorm --rope-type rope"
+    " --rope-type rope"
 )
 PER_HEAD, SPLIT_MLA = "--muon-split-qkv-per-head", "--muon-split-mla-qkv"
 
@@ -45,8 +45,8 @@ def with_logits(example):
             for name, *case in [
                 ("gated-heads", MODEL, f"{PER_HEAD} --attention-output-gate"),
                 ("deepseekv4", MODEL, "--muon-coefficient-type deepseekv4 --muon-num-ns-steps 11"),
-                ("latent-whole", LATENT, f"{PER_HEAD} --q-lora-rank 16"),
-                ("latent-parts", LATENT, f"{SPLIT_MLA} --q-lora-rank 16"),
+                ("latent-whole", LATENT, f"{PER_HEAD} --q-lora-rank 16 --qk-layernorm"),
+                ("latent-parts", LATENT, f"{SPLIT_MLA} --q-lora-rank 16 --qk-layernorm"),
                 ("latent-heads", LATENT, f"{SPLIT_MLA} {PER_HEAD}"),
             ]
         ),
@@ -59,7 +59,7 @@ def test_splits_as_stock_muon_and_takes_over_its_state(tmp_path, base, flags):
 
 
 @long
-@pytest.mark.parametrize(("base", "threshold"), [(MODEL, 0.4), (LATENT, 0.2)], ids=["grouped", "latent"])
+@pytest.mark.parametrize(("base", "threshold"), [(MODEL, 0.1), (LATENT, 0.02)], ids=["grouped", "latent"])
 def test_qk_clip(base, threshold):
     base += " --make-vocab-size-divisible-by 2"
     clip = f"--qk-clip --qk-clip-alpha 0.3 --qk-clip-threshold {threshold}"
@@ -67,4 +67,12 @@ def test_qk_clip(base, threshold):
     assert_tracks(pretrain(2, f"{clip} {OVERLAP}", prepare=with_logits, base=base), stock)
     sharded = pretrain(4, f"{clip} {OVERLAP} {TP}", prepare=with_logits, base=base)
     assert sharded[0].norms == pytest.approx(stock[0].norms, rel=1e-5)
-    assert pretrain(2, "", base=base)[0].norms != pytest.approx(stock[0].norms, rel=1e-3)
+    clipped = [name for name in stock[0].last if "linear_q" in name or "linear_kv_up" in name]
+    unclipped = pretrain(2, "", base=base)
+    for name in clipped:
+        whole = torch.tensor(stock[0].last[name])
+        assert (
+            torch.cat([torch.tensor(rank.last[name]) for rank in sharded[:2]]) - whole
+        ).norm() < 1e-5 * whole.norm()
+        assert (torch.tensor(unclipped[0].last[name]) - whole).norm() > 1e-2 * whole.norm()
+    assert len(clipped) >= 2

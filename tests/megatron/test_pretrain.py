@@ -155,6 +155,14 @@ def test_biases_and_layer_norms():
 
 
 @long
+def test_matrices_that_the_tp_group_updates_together():
+    flags = f"{TP} {OVERLAP}"
+    shared = pretrain(4, flags, plan_options={"share": "always"})
+    assert '"runs": [' in shared[0].plan
+    assert_tracks(shared, pretrain(4, flags, ours=False), runs.GRAM_ROUNDING)
+
+
+@long
 def test_deferred_gradient_of_the_head():
     """Megatron's own overlap reduces that gradient before it is complete, so its run goes without deferral."""
     flags = f"{PP} {OVERLAP}"

@@ -90,12 +90,21 @@ class Optimizer:
         self._sent = _groups.Sent(_settings.for_engine(self.param_groups))
         in_fp32 = ddp_config.grad_reduce_in_fp32 or ddp_config.reduce_scatter_with_fp32_accumulation
         wire = torch.bfloat16 if first.config.bf16 and not in_fp32 else torch.float32
-        self._engine = Engine(setup, links, storage, self._sent.settings, group_of, wire, timeout)
+        self._overlap = ddp_config.overlap_param_gather
+        self._engine = Engine(
+            setup,
+            links,
+            storage,
+            self._sent.settings,
+            group_of,
+            wire,
+            timeout,
+            gathers_ahead=2 if self._overlap else 0,
+        )
         self._checkpoint = Checkpoint(setup, self._engine, self._slots, grid)
         self._loss_scale = torch.ones(1, device=setup.device)
         # Under a per-token loss, finalize_model_grads divides by the tokens of all replicas.
         self._divisor = 1 if first.config.calculate_per_token_loss else groups.dp_cp.size()
-        self._overlap = ddp_config.overlap_param_gather
 
         shared = len(setup.rank_plan.group(Group.TIED)) > 1
         tied = {s for s in self._slots if shared and getattr(s.parameter, "shared_embedding", False)}

@@ -12,7 +12,7 @@ from .._planner import Error
 from ..torch._agreement import match_parameters
 from ..torch._enums import DTYPE_CODES, PARAMETER_DTYPES
 from ..torch._placement import Tensors
-from ..torch._setup import PlanSource, Setup, _device_of
+from ..torch._setup import PlanSource, Setup, _device_of, planning_device
 from ._grid import Grid
 from ._manifest import Description, whole_model
 
@@ -36,7 +36,7 @@ def _split(tensors: Tensors, per_head: bool) -> set[str]:
 
 def _planned_parts(entry: dict[str, Any], split: str) -> tuple[Any, ...]:
     """What decides the matrices of a tensor under this split. Equal values give equal matrices."""
-    words = set(split.replace("all", "qkv,fc1,mla").split(",")) - {"none"}
+    words = set(split.replace("all", "qkv,fc1").replace("heads", "heads,qkv").split(",")) - {"none"}
     fused = entry.get("fused", {})
     is_split = fused.get("kind", "other") in words | {"other"} and bool(words and fused)
     parts = (fused["sizes"], fused.get("groups", 1)) if is_split else None
@@ -96,6 +96,8 @@ def set_up(
     split = ",".join(sorted(_split(tensors, per_head))) or "none"
     with grid.together():
         device = _device_of([p for p in chunks.parameters() if p.requires_grad])
+    options = {"device": grid.ranks.from_rank(0, planning_device(device)), **options}
+    with grid.together():
         if fixed := [key for key in options if key in topology or key in _FROM_MEGATRON]:
             raise Error(f"plan_options has {fixed[0]}, which comes from Megatron's configuration")
         if source is None:

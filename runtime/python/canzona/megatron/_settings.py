@@ -39,7 +39,8 @@ def _coefficients(config: Any) -> Any:
 
 
 def muon_settings(config: Any) -> Settings:
-    settings = {
+    return {
+        "extra_scale": config.muon_extra_scale_factor,
         "momentum": config.muon_momentum,
         "nesterov": any(getattr(config, name, False) for name in ("muon_nesterov", "muon_use_nesterov")),
         "ns_steps": config.muon_num_ns_steps,
@@ -47,9 +48,6 @@ def muon_settings(config: Any) -> Settings:
         "scale": _translated(config, "muon_scale_mode", _SCALES),
         "precision": _translated(config, "muon_fp32_matmul_prec", _PRECISIONS),
     }
-    if config.muon_extra_scale_factor != 1:
-        settings["extra_scale"] = config.muon_extra_scale_factor
-    return settings
 
 
 def _gets_adam(parameter: nn.Parameter) -> bool:

@@ -94,7 +94,7 @@ class DistributedDataParallel(stock.DistributedDataParallel):  # type: ignore[mi
         self._bound().gradients.scale(self._bound().slots, scaling_factor)
 
     def start_param_sync(self, *_: object, force_sync: bool = False, force_dispatch: bool = False) -> None:
-        """The step has started every gather already."""
+        """The step starts the first gathers, and each wait those that follow it."""
         if force_sync and self.binding:
             self.binding.await_parameters()
 
