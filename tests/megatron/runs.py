@@ -19,12 +19,13 @@ from harness import ROOT
 if importlib.util.find_spec("megatron.training") is None:
     pytest.skip("this megatron-core has no megatron.training", allow_module_level=True)
 
+import emerging_optimizers.soap  # noqa: F401 (once, and not in each rank)
 from megatron.training import training
 
 EXAMPLE = ROOT / "examples" / "pretrain_megatron.py"
 ROUNDING = (1e-5, 1e-5, 2e-4)  # in the order of `differences`
 GRAM_ROUNDING = (1e-5, 1e-4, 1e-3)  # matrices that are shared take the Gram iteration
-STEPS = 20 if LONG else 6
+STEPS = 20 if LONG else 4
 
 TP, PP = "--tensor-model-parallel-size 2", "--pipeline-model-parallel-size 2"
 VPP = f"{PP} --num-layers 4 --num-layers-per-virtual-pipeline-stage 1"

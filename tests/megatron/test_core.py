@@ -247,6 +247,7 @@ def test_finds_out_early_that_it_could_not_save():
         optimizer.check_can_save()  # on both ranks, though one holds its state
 
 
+@long
 @on_ranks(4)
 def test_grouped_experts_train_like_sequential_ones():
     """Transformer Engine numbers a rank's experts in the parameters' names, and need not mark their shards."""

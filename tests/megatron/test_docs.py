@@ -10,7 +10,7 @@ import pytest
 import torch
 from forks import fork
 from megatron.core.pipeline_parallel import get_forward_backward_func
-from small_gpt import gpt, loss, start
+from small_gpt import gpt, long, loss, start
 
 import canzona.megatron
 from harness import ROOT
@@ -20,7 +20,7 @@ BLOCKS = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs" / "megatron.md").read_te
 INSTALL, TORCHRUN, PLAN, INSTALL_PLAN, LOOP, CHECKPOINT = BLOCKS
 
 
-@pytest.mark.parametrize("with_plan", [False, True])
+@pytest.mark.parametrize("with_plan", [False, pytest.param(True, marks=long)])
 def test_pretrain(tmp_path, with_plan):
     import runs  # which skips the test if there is no megatron.training
 

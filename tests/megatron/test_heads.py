@@ -5,8 +5,8 @@ import torch
 from megatron.core.optimizer import qk_clip
 from megatron.core.transformer.dot_product_attention import DotProductAttention
 from megatron.core.utils import unwrap_model
-from runs import MODEL, OVERLAP, TP, assert_tracks, pretrain
-from small_gpt import long
+from runs import MODEL, OVERLAP, STEPS, TP, assert_tracks, pretrain
+from small_gpt import LONG, long
 
 LATENT = MODEL.replace("--group-query-attention", "").replace("--num-query-groups 2", "") + (
     " --multi-latent-attention --kv-lora-rank 12 --qk-head-dim 8 --qk-pos-emb-head-dim 4 --v-head-dim 6"
@@ -53,9 +53,9 @@ def with_logits(example):
     ],
 )
 def test_splits_as_stock_muon_and_takes_over_its_state(tmp_path, base, flags):
-    flags += f" {TP}"
-    stock = pretrain(2, f"{flags} --save {tmp_path} --save-interval 3", ours=False, base=base)
-    assert_tracks(pretrain(2, f"{flags} --load {tmp_path} --ckpt-step 3", base=base), stock)
+    ranks, flags = (2, f"{flags} {TP}") if LONG else (1, flags)
+    stock = pretrain(ranks, f"{flags} --save {tmp_path} --save-interval {STEPS // 2}", ours=False, base=base)
+    assert_tracks(pretrain(ranks, f"{flags} --load {tmp_path} --ckpt-step {STEPS // 2}", base=base), stock)
 
 
 @long

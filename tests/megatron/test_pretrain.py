@@ -72,10 +72,11 @@ def cut_sequences(example):
     ("ranks", "flags", "prepare"),
     [
         pytest.param(4, f"{TP} {OVERLAP} --sequence-parallel --qk-layernorm", fused, id="dp2-tp2"),
-        pytest.param(4, f"{PP} {OVERLAP} --calculate-per-token-loss", with_provider, id="pp2-dp2"),
+        pytest.param(2, f"{PP} {OVERLAP} --calculate-per-token-loss", with_provider, id="pp2"),
         *(
             pytest.param(ranks, flags, prepare, id=name, marks=long)
             for name, ranks, flags, prepare in [
+                ("pp2-dp2", 4, f"{PP} {OVERLAP} --calculate-per-token-loss", with_provider),
                 ("one-rank", 1, "", None),
                 ("tp2-plain", 4, f"{TP} {UNTIED} --use-distributed-optimizer", None),
                 ("tp4-cuts-groups", 4, "--tensor-model-parallel-size 4", None),
