@@ -299,3 +299,31 @@ def test_qk_clip_keeps_the_low_bits_of_the_masters():
     before[32:56] /= 2  # the second group's two queries and its key
     assert torch.equal(masters(), before)
     assert torch.equal(attention.linear_qkv.weight, before.chunk(2)[dist.get_rank()].bfloat16())
+
+
+@long
+@on_ranks(2)
+def test_qk_clip_of_latent_attention_under_tp():
+    start(tp=2)
+    sizes = {
+        "q_lora_rank": None,
+        "kv_lora_rank": 12,
+        "qk_head_dim": 8,
+        "qk_pos_emb_head_dim": 4,
+        "v_head_dim": 6,
+    }
+    clip = {"qk_clip": True, "qk_clip_threshold": 1.0}
+    model = gpt(
+        num_layers=1, num_query_groups=4, multi_latent_attention=True, rope_type="rope", **sizes, **clip
+    )
+    optimizer, attention = optimizer_for(wrap(model)), model.decoder.layers[0].self_attention
+    weights = attention.linear_q_proj.weight, attention.linear_kv_up_proj.weight
+    query, key_value = (weight.detach().clone() for weight in weights)
+    attention.core_attention.current_max_attn_logits = torch.tensor([[0.5, 0.5], [4.0, 0.5]][dist.get_rank()])
+    attention.clip_qk()
+    if dist.get_rank() == 1:
+        query[:8] /= 2
+        query[8:12] /= 4
+        key_value[:8] /= 2
+    assert_same(weights, (query, key_value))
+    assert optimizer.step()[0]
