@@ -1,0 +1,191 @@
+"""Megatron's `pretrain` with our optimizer, against the same with its own Muon."""
+
+import sys
+
+import on_cpu
+import pytest
+import runs
+from megatron.core import parallel_state
+from megatron.core.models.gpt import GPTModel
+from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec
+from megatron.core.tensor_parallel import ColumnParallelLinear
+from runs import EP, MOE, OVERLAP, PP, TP, UNTIED, VPP, assert_tracks, pretrain
+from small_gpt import long
+
+
+def compare(ranks, flags, prepare=None, limits=runs.ROUNDING, **more):
+    stock = pretrain(ranks, flags, ours=False, prepare=prepare, **more)
+    assert_tracks(pretrain(ranks, flags, prepare=prepare, **more), stock, limits)
+    return stock
+
+
+def fused(example):
+    on_cpu.fuse_gradient_accumulation()
+    sys.argv.remove("--no-gradient-accumulation-fusion")
+
+
+def deferred(example):
+    """Among Transformer Engine's layers the head is the only local one, so Megatron lets all of those defer."""
+    plain = ColumnParallelLinear.__init__
+
+    def make(self, *arguments, config, **keywords):
+        if keywords.get("grad_output_buffer") is None:
+            config = on_cpu.changed(config, defer_embedding_wgrad_compute=False)
+        plain(self, *arguments, config=config, **keywords)
+
+    ColumnParallelLinear.__init__ = make
+    fused(example)
+
+
+def with_provider(example):
+    def provider(config, **place):
+        spec = get_gpt_layer_local_spec(normalization="RMSNorm")
+        return GPTModel(config, spec, 128, 16, share_embeddings_and_output_weights=True, **place)
+
+    plain = example.pretrain
+    example.pretrain = lambda *arguments: plain(*arguments, model_provider=provider)
+
+
+def partly_frozen(example):
+    plain = GPTModel.__init__
+
+    def make(self, *arguments, **keywords):
+        plain(self, *arguments, **keywords)
+        for name, parameter in self.named_parameters():
+            parameter.requires_grad = "linear_proj" not in name and "input_layernorm" not in name
+            parameter.use_muon = "linear_fc2" not in name
+
+    GPTModel.__init__ = make
+
+
+def cut_sequences(example):
+    def forward_step(batches, model):
+        rank = parallel_state.get_context_parallel_rank()
+        batch = {key: value.chunk(2, dim=1)[rank].contiguous() for key, value in next(batches).items()}
+        losses = model(batch["tokens"], batch["places"], None, labels=batch["labels"])
+        return losses, lambda losses: example.loss_of(batch["mask"], losses)
+
+    example.forward_step = forward_step
+
+
+@pytest.mark.parametrize(
+    ("ranks", "flags", "prepare"),
+    [
+        pytest.param(4, f"{TP} {OVERLAP} --sequence-parallel --qk-layernorm", fused, id="dp2-tp2"),
+        pytest.param(2, f"{PP} {OVERLAP} --calculate-per-token-loss", with_provider, id="pp2"),
+        *(
+            pytest.param(ranks, flags, prepare, id=name, marks=long)
+            for name, ranks, flags, prepare in [
+                ("pp2-dp2", 4, f"{PP} {OVERLAP} --calculate-per-token-loss", with_provider),
+                ("one-rank", 1, "", None),
+                ("tp2-plain", 4, f"{TP} {UNTIED} --use-distributed-optimizer", None),
+                ("tp4-cuts-groups", 4, "--tensor-model-parallel-size 4", None),
+                ("pp2-plain", 4, f"{PP} --use-distributed-optimizer", None),
+                ("pp2-tp2", 4, f"{PP} {TP} --sequence-parallel", fused),
+                ("pp-before-dp", 4, f"{PP} {OVERLAP} --use-tp-pp-dp-mapping", None),
+                ("virtual-stages", 4, f"{VPP} {OVERLAP}", fused),
+                (
+                    "layout",
+                    4,
+                    f"{PP} {OVERLAP} --num-layers 4 --pipeline-model-parallel-layout E|ttt|t|L",
+                    None,
+                ),
+                ("uneven-stages", 2, f"{PP} --num-layers 3 --decoder-first-pipeline-num-layers 1", None),
+                (
+                    "recompute",
+                    2,
+                    f"{OVERLAP} --recompute-granularity full --recompute-method uniform --recompute-num-layers 1",
+                    None,
+                ),
+                (
+                    "cp2-dp2",
+                    4,
+                    f"{OVERLAP} --context-parallel-size 2 --position-embedding-type learned_absolute",
+                    cut_sequences,
+                ),
+                ("ep2", 4, f"{EP} {OVERLAP} --moe-shared-expert-intermediate-size 16", None),
+                ("ep2-etp2", 4, f"{EP} {TP} --sequence-parallel", None),
+                (
+                    "ep2-tp2-etp1",
+                    4,
+                    f"{EP} {TP} {OVERLAP} --sequence-parallel --expert-tensor-parallel-size 1",
+                    None,
+                ),
+                ("ep1-etp2", 4, f"{MOE} --expert-tensor-parallel-size 2", None),
+                ("ep2-pp2", 4, f"{EP} {PP} --calculate-per-token-loss", None),
+                ("multi-token", 4, f"{PP} {OVERLAP} --mtp-num-layers 1", None),
+                (
+                    "no-split",
+                    2,
+                    f"{TP} --muon-no-split-qkv --muon-nesterov --muon-scale-mode shape_scaling --clip-grad 0",
+                    None,
+                ),
+                (
+                    "own-rates",
+                    2,
+                    "--decoupled-lr 1e-2 --decoupled-min-lr 1e-3 --qk-layernorm --apply-wd-to-qk-layernorm "
+                    "--start-weight-decay 0.1 --end-weight-decay 0.5 --weight-decay-incr-style linear "
+                    "--adam-beta2 0.9 --adam-eps 1e-6",
+                    None,
+                ),
+                ("frozen", 4, f"{PP} {OVERLAP}", partly_frozen),
+                ("empty-stage", 4, f"{PP} {OVERLAP} --pipeline-model-parallel-layout Et|t||L", None),
+                ("ep2-virtual", 4, f"{EP} {VPP} {OVERLAP} --no-align-grad-reduce", None),
+                ("rerun", 2, f"{OVERLAP} --rerun-mode report_determinism_stats", None),
+                ("mup", 2, "--use-mup --mup-base-hidden-size 16 --muon-scale-mode unit_rms_norm", None),
+                ("output-gate", 2, f"{TP} --attention-output-gate", None),
+                ("evaluation", 2, f"{OVERLAP} --eval-iters 1 --eval-interval 5 --log-params-norm", None),
+                *(
+                    (name, 1, f"--muon-coefficient-type {name} --muon-num-ns-steps 7", None)
+                    for name in ("simple", "quintic", "polar_express", "cans", "aol")
+                ),
+            ]
+        ),
+    ],
+)
+def test_tracks_stock_muon(ranks, flags, prepare):
+    stock = compare(ranks, flags, prepare)
+    assert len(stock[0].norms) == runs.STEPS
+
+
+@long
+def test_biases_and_layer_norms():
+    base = runs.MODEL.replace("--disable-bias-linear", "").replace("RMSNorm", "LayerNorm")
+    # The keys' biases have no gradient but for rounding, which a large epsilon keeps Adam from amplifying.
+    compare(4, f"{TP} --sequence-parallel --adam-eps 1e-5", base=base)
+
+
+@long
+def test_matrices_that_the_tp_group_updates_together():
+    flags = f"{TP} {OVERLAP}"
+    shared = pretrain(4, flags, plan_options={"share": "always"})
+    assert '"runs": [' in shared[0].plan
+    assert_tracks(shared, pretrain(4, flags, ours=False), runs.GRAM_ROUNDING)
+
+
+@long
+def test_deferred_gradient_of_the_head():
+    """Megatron's own overlap reduces that gradient before it is complete, so its run goes without deferral."""
+    flags = f"{PP} {OVERLAP}"
+    ours = pretrain(4, f"{flags} --defer-embedding-wgrad-compute", prepare=deferred)
+    assert_tracks(ours, pretrain(4, flags, ours=False))
+
+
+@long
+def test_bf16():
+    compare(4, f"{TP} {OVERLAP} --bf16 --muon-fp32-matmul-prec medium", fused, limits=(2e-2, 5e-2, 0.2))
+
+
+@pytest.mark.parametrize(
+    ("flags", "name"),
+    [
+        ("--save-wgrads-interval 1 --save {}", "save_wgrads_interval"),
+        pytest.param("--ckpt-format torch --save {}", "ckpt_format", marks=long),
+        pytest.param("--log-num-zeros-in-grad", "log_num_zeros_in_grad", marks=long),
+        pytest.param("--optimizer adam", "optimizer", marks=long),
+        pytest.param("--mtp-num-layers 1 --mtp-detach-heads", "mtp_detach_heads", marks=long),
+    ],
+)
+def test_refuses_flags_by_name(tmp_path, flags, name):
+    with pytest.raises(AssertionError, match=rf"cannot honour these options of Megatron:\n.*{name}"):
+        pretrain(1, f"{flags.format(tmp_path)} --save-interval 100")
