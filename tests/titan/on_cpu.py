@@ -11,6 +11,7 @@ from functools import partial
 from types import SimpleNamespace
 
 import torch
+import torch.distributed as dist
 from torch.distributed.fsdp import FSDPModule
 from torchtitan.tools import utils
 
@@ -46,6 +47,14 @@ for lazy in ("torch.distributed.pipelining", "torch.distributed.tensor.debug", "
 VOCABULARY, DIM, HEADS, KV_HEADS, HEAD_DIM, BATCH = 48, 32, 4, 2, 8, 8
 
 
+def _uneven_all_to_all(outputs, inputs, group):
+    """gloo takes a list of tensors only if they have one size."""
+    sizes, received = [len(output) for output in outputs], torch.cat(outputs)
+    dist.all_to_all_single(received, torch.cat(inputs), sizes, [len(sent) for sent in inputs], group)
+    for output, values in zip(outputs, received.split(sizes), strict=True):
+        output.copy_(values)
+
+
 def patch_rank():
     """The changes that reach beyond torchtitan, so they are made in a forked rank only."""
     set_factor = FSDPModule.set_gradient_divide_factor
@@ -55,13 +64,14 @@ def patch_rank():
         module.set_force_sum_reduction_for_comms(True)
 
     FSDPModule.set_gradient_divide_factor = set_factor_without_premul_sum
+    dist.all_to_all = _uneven_all_to_all
     torch.Tensor.bfloat16 = lambda tensor: (
         tensor
     )  # the experts' products would be in bf16 whatever the config
     trainer.time = SimpleNamespace(perf_counter=trainer.time.perf_counter, sleep=_nothing)
     utils.get_peak_flops = lambda name: 1.0
     logging.disable(logging.WARNING)
-    warnings.filterwarnings("ignore", ".*(cpu device mesh|CPU autocast|get_last_lr)")
+    warnings.filterwarnings("ignore", ".*(cpu device mesh|CPU autocast|get_last_lr|returned a view tensor)")
 
 
 class Tokenizer(BaseTokenizer):
@@ -140,7 +150,7 @@ def deepseek(experts=4):
         moe_hidden_dim=16,
         num_experts=experts,
         num_shared_experts=1,
-        router_top_k=2,
+        router_top_k=experts // 2,
         router_score_func="sigmoid",
         attn_backend="flex",
         moe_comm_backend="standard",
