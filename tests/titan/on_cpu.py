@@ -7,7 +7,6 @@ import importlib
 import logging
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from types import SimpleNamespace
 
 import torch
@@ -34,10 +33,11 @@ utils.device_module = SimpleNamespace(
 from torchtitan import trainer
 from torchtitan.components.dataloader import BaseDataLoader
 from torchtitan.components.tokenizer import BaseTokenizer
-from torchtitan.models import deepseek_v3, llama3
-from torchtitan.models.common import ComplexRoPE, Embedding, Linear, RMSNorm
+from torchtitan.models import deepseek_v3, gpt_oss, llama3
+from torchtitan.models.common import ComplexRoPE, CosSinRoPE, Embedding, Linear, RMSNorm
 from torchtitan.models.common.attention import ScaledDotProductAttention
 from torchtitan.models.llama3.config_registry import llama3_debugmodel
+from torchtitan.protocols.module import Module
 
 # ruff: enable[E402]
 
@@ -55,6 +55,12 @@ def _uneven_all_to_all(outputs, inputs, group):
         output.copy_(values)
 
 
+def _initialize_locally(module):
+    """torchtitan's initializers work on DTensors, where the search for their placements outlasts a whole run."""
+    for parameter in module.parameters(recurse=False):
+        parameter.to_local().normal_(std=0.2)
+
+
 def patch_rank():
     """The changes that reach beyond torchtitan, so they are made in a forked rank only."""
     set_factor = FSDPModule.set_gradient_divide_factor
@@ -64,6 +70,7 @@ def patch_rank():
         module.set_force_sum_reduction_for_comms(True)
 
     FSDPModule.set_gradient_divide_factor = set_factor_without_premul_sum
+    Module._init_self_parameters = _initialize_locally
     dist.all_to_all = _uneven_all_to_all
     torch.Tensor.bfloat16 = lambda tensor: (
         tensor
@@ -110,14 +117,13 @@ class Loader(BaseDataLoader):
 def _spec(family, kind, layers):
     for layer in layers:
         layer.attention.inner_attention = ScaledDotProductAttention.Config()  # Flex has no backward on a CPU
-    random = {"weight": partial(torch.nn.init.normal_, std=0.2)}
     spec = family.model_registry("debugmodel")
     spec.model = kind.Config(
         dim=DIM,
         vocab_size=VOCABULARY,
-        tok_embeddings=Embedding.Config(num_embeddings=VOCABULARY, embedding_dim=DIM, param_init=random),
-        norm=RMSNorm.Config(normalized_shape=DIM, param_init={"weight": torch.nn.init.ones_}),
-        lm_head=Linear.Config(in_features=DIM, out_features=VOCABULARY, param_init=random),
+        tok_embeddings=Embedding.Config(num_embeddings=VOCABULARY, embedding_dim=DIM),
+        norm=RMSNorm.Config(normalized_shape=DIM),
+        lm_head=Linear.Config(in_features=DIM, out_features=VOCABULARY),
         layers=layers,
     )
     return spec
@@ -158,6 +164,17 @@ def deepseek(experts=4):
         rope=ComplexRoPE.Config(dim=4, max_seq_len=16),
     )
     return _spec(deepseek_v3, deepseek_v3.DeepSeekV3Model, layers)
+
+
+def with_expert_biases():
+    """gpt-oss. Its attention sinks need Flex, so here they get no gradient."""
+    rope = CosSinRoPE.Config(dim=HEAD_DIM, max_seq_len=16)
+    sizes = {"dim": DIM, "hidden_dim": 16, "num_experts": 4, "top_k": 2, "load_balance_coeff": 0.001}
+    [layer] = gpt_oss._build_gptoss_layers(n_layers=1, moe_comm_backend="standard", rope=rope, **sizes)
+    layer.attention = gpt_oss._make_gptoss_attn_config(
+        dim=DIM, layer_id=0, n_heads=HEADS, n_kv_heads=KV_HEADS, head_dim=HEAD_DIM, rope=rope
+    )
+    return _spec(gpt_oss, gpt_oss.GptOssModel, [layer])
 
 
 def tiny_config(model=llama):
