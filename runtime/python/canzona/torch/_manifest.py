@@ -25,6 +25,12 @@ def _megatron_gate(name: str, config: Any, shape: list[int]) -> dict[str, Any]:
     return {"tp_stride": 2} | ({"fused": parts} if len(shape) == 2 else {})
 
 
+def _is_bias_of_experts(name: str, module: nn.Module, shape: list[int]) -> bool:
+    """A stack of vectors, which looks like a matrix on any mesh but the experts' own."""
+    is_stack = len(shape) == 2 and shape[0] == getattr(module, "num_experts", None)
+    return is_stack and "bias" in name.rpartition(".")[2]
+
+
 def _describe(
     name: str, ancestors: list[nn.Module], parameter: nn.Parameter, shards: Shards
 ) -> dict[str, Any]:
@@ -40,6 +46,8 @@ def _describe(
         entry |= _megatron_gate(name, config, entry["shape"])
     if isinstance(ancestors[0], _CONVOLUTIONS):
         entry["stacked"] = False
+    elif _is_bias_of_experts(name, ancestors[0], entry["shape"]):
+        entry |= {"stacked": True, "update": "elementwise"}
     return entry | describe_attention(name, entry["shape"], ancestors)
 
 
