@@ -3,7 +3,7 @@
 A run is 4 steps with clipping, warm-up and decay. It saves after the second, and another mesh goes on from there.
 """
 
-from functools import cache, partial
+from functools import cache
 
 import pytest
 
@@ -13,7 +13,6 @@ from titan import on_cpu
 from titan.runs import difference, train
 
 TOLERANCE = 1e-4
-TWO_EXPERTS = partial(on_cpu.deepseek, experts=2)
 
 
 @cache
@@ -45,12 +44,14 @@ def test_hsdp_saves_in_the_background_and_resumes_with_virtual_stages(tmp_path):
 
 
 def test_experts_under_wider_fsdp_resume_with_replicas(tmp_path):
-    replicated = {"replicas": 2, "fsdp": 2, "ep": 2}
-    assert_matches_and_resumes({"fsdp": 4, "ep": 2}, replicated, tmp_path, on_cpu.deepseek)
-    assert alone(on_cpu.deepseek)["layers.1.moe.expert_bias_E"].any()
+    """The model's expert biases look like matrices unless EP cuts them."""
+    model, replicated = on_cpu.with_expert_biases, {"replicas": 2, "fsdp": 2, "ep": 2}
+    assert_matches_and_resumes({"fsdp": 4, "ep": 2}, replicated, tmp_path, model)
+    assert difference(train({}, model, checkpoints=tmp_path, resume=True), alone(model)) < TOLERANCE
+    assert alone(model)["layers.0.moe.expert_bias_E"].any()  # load balancing has run
 
 
 def test_experts_cut_on_dimension_1_resume_beside_a_dense_stage(tmp_path):
     """torchtitan cuts them so when the ranks outnumber them."""
     first, second = {"fsdp": 2, "tp": 2, "ep": 2}, {"pp": 2, "fsdp": 2, "ep": 2}
-    assert_matches_and_resumes(first, second, tmp_path, TWO_EXPERTS)
+    assert_matches_and_resumes(first, second, tmp_path, on_cpu.deepseek)
