@@ -171,7 +171,9 @@ def with_expert_biases():
     rope = CosSinRoPE.Config(dim=HEAD_DIM, max_seq_len=16)
     sizes = {"dim": DIM, "hidden_dim": 16, "num_experts": 4, "top_k": 2, "load_balance_coeff": 0.001}
     [layer] = gpt_oss._build_gptoss_layers(n_layers=1, moe_comm_backend="standard", rope=rope, **sizes)
-    layer.moe.router.score_func = "sigmoid"  # softmax makes its gradient singular, where Muon magnifies rounding
+    layer.moe.router.score_func = (
+        "sigmoid"  # softmax makes its gradient singular, where Muon magnifies rounding
+    )
     layer.attention = gpt_oss._make_gptoss_attn_config(
         dim=DIM, layer_id=0, n_heads=HEADS, n_kv_heads=KV_HEADS, head_dim=HEAD_DIM, rope=rope
     )

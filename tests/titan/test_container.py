@@ -173,3 +173,21 @@ def test_cpu_offload_is_refused(tmp_path):
             make_trainer({}, tmp_path, change=offloaded)
 
     on_mesh({}, body)
+
+
+def test_a_given_plan_is_followed_and_checked(tmp_path):
+    path = tmp_path / "plan.json"
+
+    def with_plan(config):
+        config.optimizer.plan = str(path)
+
+    def save_plan():
+        make_trainer({"pp": 2}, tmp_path).optimizers.optimizers[0].plan.save(path)
+
+    def on_another_mesh():
+        with pytest.raises(canzona.Error, match="the plan"):
+            make_trainer({"fsdp": 2}, tmp_path, change=with_plan)
+
+    on_mesh({"pp": 2}, save_plan)
+    assert difference(train({"pp": 2}, change=with_plan), train({})[0]) < 1e-4
+    on_mesh({"fsdp": 2}, on_another_mesh)

@@ -45,7 +45,8 @@ def test_hsdp_saves_in_the_background_and_resumes_with_virtual_stages(tmp_path):
 
 def test_experts_under_wider_fsdp_resume_with_replicas(tmp_path):
     """The model's expert biases look like matrices unless EP cuts them."""
-    model, replicated = on_cpu.with_expert_biases, {"replicas": 2, "fsdp": 2, "ep": 2}
+    model = on_cpu.with_expert_biases
+    replicated = {"replicas": 2, "fsdp": 2, "ep": 2, "spmd_backend": "partial_dtensor"}
     assert_matches_and_resumes({"fsdp": 4, "ep": 2}, replicated, tmp_path, model)
     assert difference(train({}, model, checkpoints=tmp_path, resume=True), alone(model)) < TOLERANCE
     assert alone(model)["layers.0.moe.expert_bias_E"].any()  # load balancing has run
