@@ -12,6 +12,7 @@ ROOT = Path(__file__).resolve().parent.parent
 BUILD = Path(os.environ.get("CANZONA_BUILD", ROOT / "build"))
 CANZONA = BUILD / "bin" / "canzona"
 CANZONA_RUN = BUILD / "bin" / "canzona-run"
+LONG = bool(os.environ.get("CANZONA_LONG_TESTS"))
 
 
 def run(*command, status=0, timeout=120, env=None, more_output=str, **options):

@@ -99,8 +99,6 @@ void write_generation(Engine& engine, const fs::path& folder, const std::string&
                paths.rank_file(other).string());
     }
     write_index(folder, index);
-    within("the new checkpoint is in place, but may not survive a crash",
-           [&] { File(folder, File::Mode::kRead).sync(); });
   });
 }
 

@@ -61,7 +61,9 @@ void Products::lower(const View& a, const View& b, const View& c, float alpha, f
 
 void Products::symmetric(const View& a, const View& b, const View& c, float alpha, float beta) const {
   lower(a, b, c, alpha, beta);
-  if (c.rows > device.traits().symmetric_block) device.launch(Mirror{c});  // or it was computed whole
+  // A small one was computed whole. Yet only X X^T is then symmetric in spite of rounding, and the Gram
+  // iteration is ten times less accurate if its other products are left lopsided.
+  if (c.rows > device.traits().symmetric_block || a.data.address != b.data.address) device.launch(Mirror{c});
 }
 
 void Products::symmetric_plus(const View& a, const View& b, const View& c, float alpha, const View& addend,

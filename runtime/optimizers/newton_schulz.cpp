@@ -60,7 +60,7 @@ View NewtonSchulz::gram_iterations(Device& device, int first, int end) const {
   return q;
 }
 
-/// A lone iteration gives b A + c A A, and leaves its a I to apply().
+/// A lone iteration gives a I + b A + c A A, so that applying it takes no copy of X.
 View NewtonSchulz::core(Device& device, int run) const {
   if (runs_.length(run) > 1) return gram_iterations(device, runs_.start(run), runs_.start(run + 1));
   const Coefficients k = runs_.coefficients[runs_.start(run)];
@@ -70,23 +70,19 @@ View NewtonSchulz::core(Device& device, int run) const {
   } else {
     Products{device}.symmetric_plus(gram(), gram().t(), factor(), k.c / lift(), gram(), k.b);
   }
+  device.launch(AddToDiagonal{factor(), k.a * lift()});
   return factor();
 }
 
-/// That a I is added in the product's fp32 sum, never to a rounded diagonal, which takes a copy of X.
 void NewtonSchulz::apply(Device& device, int run, const View& factor, float gain) const {
-  const float identity = runs_.length(run) > 1 ? 0 : runs_.coefficients[runs_.start(run)].a;
   const Products products{device};
-  if (!in_place_) {
-    if (identity != 0) device.launch(Combine{stored(run), stored(run + 1)});
-    return products.general(factor, x(run), x(run + 1), gain / lift(), gain * identity);
-  }
+  if (!in_place_) return products.general(factor, x(run), x(run + 1), gain / lift(), 0);
   const View whole = x(run);
   for (int64_t col = 0; col < whole.width(); col += panel_.width()) {
     const View columns = whole.block(0, col, whole.height(), std::min(panel_.width(), whole.width() - col));
     const View copy = panel_.block(0, 0, columns.height(), columns.width());
     device.launch(Combine{columns, copy});
-    products.general(factor, copy, columns, gain / lift(), gain * identity);
+    products.general(factor, copy, columns, gain / lift(), 0);
   }
 }
 

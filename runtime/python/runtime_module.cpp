@@ -88,8 +88,7 @@ class PythonOptimizer {
   static const char* update(void* user, const canzona_update* u) {
     auto& self = *static_cast<PythonOptimizer*>(user);
     return failure_of(self.failure_, [&] {
-      self.target_.attr("update")(u->rows, u->cols, address(u->matrix), address(u->state), u->step,
-                                  address(u->stream));
+      self.target_.attr("update")(u->rows, u->cols, address(u->matrix), address(u->state), u->step);
     });
   }
 

@@ -97,7 +97,8 @@ void write_file_atomically(const std::string& path, std::string_view contents) {
     fs::remove(temporary, error);
     throw;
   }
-  File(target.parent_path(), File::Mode::kRead).sync();
+  within(path + " is in place, but may not survive a crash",
+         [&] { File(target.parent_path(), File::Mode::kRead).sync(); });
 }
 
 }  // namespace canzona

@@ -74,8 +74,9 @@ def test_inspect_fits_one_screen_and_names_the_limit(plan):
     assert len(lines) <= 32
     assert max(map(len, lines)) <= 100
     text = "\n".join(lines)
-    for words in ("8,192 GPUs", ": optimal", "linear_fc1.weight", "one matrix is the limit", "--split all"):
+    for words in ("8,192 GPUs", ": optimal", "linear_fc1.weight", "one matrix is the limit", "--share auto"):
         assert words in text
+    assert "--split all" in canzona("inspect", plan("qwen3-32b", "--dp", 1024)).stdout
 
 
 def test_an_outside_validator_accepts_what_we_write(plan):
@@ -92,6 +93,7 @@ def test_an_outside_validator_accepts_what_we_write(plan):
     manifests.validate(TYPED)
     for model, flags in (
         (SAMPLE, "--dp 2 --tp 2 --pp 2 --ep 2"),
+        ("qwen3-30b-a3b", "--layout hf --layers 1 --fsdp 4 --tp 2 --ep 2 --split heads,fc1 --share always"),
         ("qwen3-0.6b", "--dp 3 --fsdp 2 --optimizer soap --set beta1=0.9"),
     ):
         manifests.validate(json.loads(canzona("manifest", model).stdout))
@@ -123,7 +125,9 @@ def test_names_stay_text(plan, tmp_path):
     canzona("inspect", path, "--html", tmp_path / "page.html")
     Page().feed((tmp_path / "page.html").read_text())
     assert not any(tag == "img" or {"src", "href"} & attributes.keys() for tag, attributes in tags)
-    assert {task[-1] for task in json.loads(embedded[0])["tasks"]} == set(names)
+    assert {next(v for v in task if isinstance(v, str)) for task in json.loads(embedded[0])["tasks"]} == set(
+        names
+    )
 
 
 def test_check_is_a_gate(plan, tmp_path):
@@ -144,10 +148,19 @@ def test_check_is_a_gate(plan, tmp_path):
 def test_compare_lists_every_method_and_our_losses():
     flags = ["compare", "qwen3-32b", "--dp", 32, "--tp", 8, "--split", "none"]
     rows = {row["name"]: row for row in json.loads(canzona(*flags, "--json").stdout)["methods"]}
-    assert [*rows] == ["sc", "layerwise", "megatron", "megatron-distributed", "asc", "lb-asc", "joint"]
+    assert [*rows] == [
+        "sc",
+        "layerwise",
+        "megatron",
+        "megatron-distributed",
+        "megatron-layer-sharded",
+        "asc",
+        "lb-asc",
+        "joint",
+    ]
     assert rows["sc"]["busiest_flops"] == 32 * rows["layerwise"]["busiest_flops"]
     assert rows["megatron"]["padded_numel"] == 4_404_019_200
-    assert rows["joint"]["busiest_flops"] == min(row["busiest_flops"] for row in rows.values())
+    assert rows["joint"]["busiest_work"] == min(row["busiest_work"] for row in rows.values())
     assert "state memory: layerwise has" in canzona(*flags).stdout
 
 
@@ -162,7 +175,7 @@ def test_the_estimate_follows_the_hardware_profile(tmp_path):
     for row in json.loads(
         canzona("compare", "qwen3-0.6b", "--dp", 4, "--hardware", profile, "--json").stdout
     )["methods"]:
-        assert row["estimated_step_seconds"] == pytest.approx(row["busiest_flops"] / 1e12)
+        assert row["estimated_step_seconds"] == pytest.approx(row["busiest_work"] / 1e12)
 
 
 @pytest.mark.parametrize(
@@ -172,9 +185,9 @@ def test_the_estimate_follows_the_hardware_profile(tmp_path):
         ("--dp 2.5", "--dp: "),
         ("--tp 2", "--dp is required"),
         ("--dp 1048576 --tp 2", "limit of 1048576 ranks"),
-        ("--dp 2 --tp 2 --fsdp 2", "--fsdp"),
+        ("--dp 2 --expert-dim 1", "--expert-dim needs --fsdp"),
         ("--dp 2 --pp 2 --stage-layers 1,2", "--stage-layers adds up to 3"),
-        ("--dp 3 --ep 2", "--ep 2 x --etp 1 must divide"),
+        ("--dp 3 --ep 2", "--ep 2 must divide the 3 replicas"),
         ("--dp 4 --ep 4", '--ep 4 does not divide the 2 experts of "experts.weight"'),
         ("--dp 2 --strategy lbasc", 'did you mean "lb-asc"'),
         ("--dp 2 --optimizer sopa", 'did you mean "soap"'),

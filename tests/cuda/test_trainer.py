@@ -104,7 +104,7 @@ def test_the_trainers_communicator_streams_and_gpu_are_respected(tmp_path, ranks
         assert rank.values["last error"] == "0"
         assert rank.calls["ncclCommInitRankConfig"] == 1
         # An abort could drop data that a slower rank still needs.
-        assert rank.calls["ncclCommAbort"] == 0 and rank.calls["ncclCommDestroy"] >= 2
+        assert rank.calls["ncclCommAbort"] == 0 and rank.calls["background ncclCommDestroy"] >= 2
 
 
 @pytest.mark.parametrize("optimizer", ["muon", "shampoo", "soap"])

@@ -63,14 +63,15 @@ TEST_CASE("joint finds and proves optima that greedy placement misses") {
   for (const auto& [model, flags, optimum] : {std::tuple{"qwen3-0.6b", "--dp 5 --tp 2", 1030792151040},
                                               {"qwen3-1.7b", "--dp 8 --tp 4", 2147483648000},
                                               {"qwen3-14b", "--dp 16 --tp 4", 24964497408000}}) {
-    const Plan plan = plan_of(model, std::string(flags) + " --split none");
+    const Plan plan =
+        plan_of(model, std::string(flags) + " --split none --set iteration=standard --share never");
     CHECK(busiest(plan) == optimum);
     CHECK(plan.lower_bound_flops == optimum);
   }
 }
 
-TEST_CASE("Qwen3-32B on the paper's 256 GPUs") {
-  const Plan plan = plan_of("qwen3-32b", "--dp 32 --tp 8");
+TEST_CASE("Qwen3-32B on the paper's 256 GPUs, with hosts alone") {
+  const Plan plan = plan_of("qwen3-32b", "--dp 32 --tp 8 --set iteration=standard --share never");
   const Analysis analysis(plan);
   CHECK(plan.manifest.parameters() == 32'762'123'264);
   CHECK(analysis.gap == 0);

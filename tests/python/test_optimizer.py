@@ -330,8 +330,8 @@ def test_a_rank_without_a_process_group_is_refused(monkeypatch):
         canzona.torch.Optimizer(torch.nn.Linear(4, 4))
 
 
-def test_the_readme_snippet_is_short_and_trains():
-    (snippet,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+def test_the_manuals_snippet_is_short_and_trains():
+    (snippet,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "pytorch.md").read_text(), re.DOTALL)
     assert len(snippet.splitlines()) <= 10
     check = "\nassert loss.item() < 0.5 * x.square().mean().item(), loss"
     run(sys.executable, "-c", snippet + check)

@@ -79,7 +79,7 @@ def test_normuon_on_rows(shape):
             [{"params": params, "use_muon": True}], lr=1e-3, weight_decay=0.1, nesterov=True
         )
 
-    assert error_after_30_steps(shape, ours_with(normalize_rows=True, scale="none"), theirs) < 1e-2
+    assert error_after_30_steps(shape, ours_with(normalize_rows=True), theirs) < 1e-2
 
 
 @SHAPES

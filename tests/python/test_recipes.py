@@ -1,6 +1,7 @@
 """Muon's variants, QK-clip and a user's own rule, on any sharding."""
 
 import logging
+import re
 
 import pytest
 import torch
@@ -19,7 +20,7 @@ VARIANTS = {"normalize_rows": True, "weight_decay_mode": "hyperball", "extra_sca
 def whiten(gradient, state, step):
     """Needs the whole matrix, and has state of two shapes."""
     state["momentum"].lerp_(gradient, 0.2)
-    state["rows"] = 0.9 * state["rows"] + gradient.square().sum(1)
+    state.update(rows=0.9 * state["rows"] + gradient.square().sum(1))
     return state["momentum"] / (state["rows"].sqrt()[:, None] + state["momentum"].norm() / step)
 
 
@@ -91,6 +92,7 @@ def test_variants_and_qk_clip_on_a_mesh_and_through_a_whole_state(share):
     optimizer.consolidate_state_dict()
     saved = [optimizer.state_dict()]
     dist.broadcast_object_list(saved)
+    optimizer.load_state_dict(saved[0])  # where only hosts have a radius
     resumed = Net()
     resumed.load_state_dict(weights(model))
     optimizer = optimizer_for(resumed, **VARIANTS)
@@ -126,3 +128,14 @@ def test_the_log_is_off_until_asked_for(caplog):
     assert all(line.startswith("rank 0: ") for line in caplog.messages)
     assert {record.levelname for record in caplog.records} == {"INFO", "DEBUG"}
     assert optimizer.plan.summary()["hash"] in caplog.text and "oneDNN" in caplog.text
+
+
+@on_ranks(2)
+def test_the_log_says_what_a_rank_was_waiting_for(caplog):
+    with caplog.at_level(logging.ERROR, "canzona"):
+        optimizer = optimizer_for(model := Net(), timeout=2, overlap_reduce=True)
+        if dist.get_rank() == 0:
+            with pytest.raises(RuntimeError):
+                train(model, optimizer, range(1))
+            assert re.match("rank 0: .*(reduce-scatter|all-reduce) of", caplog.messages[0])
+    dist.barrier()

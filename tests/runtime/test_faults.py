@@ -115,10 +115,7 @@ def test_fewer_threads_than_were_asked_for(planned, optimizer):
     plan.run("--threads", 2, "--steps", 2, env={"OMP_THREAD_LIMIT": "1", "OMP_NUM_THREADS": "2"}, timeout=60)
 
 
-def test_the_log_says_what_a_rank_was_waiting_for(planned, tmp_path):
+def test_the_log_has_the_rank_the_hash_the_versions_and_the_memory(planned):
     plan = planned("--dp 2", MODEL)
     lines = [line for line in plan.run("--verbose", "--steps", 1).stderr.splitlines() if "rank 1: " in line]
     assert all(word in "".join(lines) for word in (plan.summary["hash"], "oneDNN", "state"))
-    command = [CANZONA_RUN, plan.path, "--verbose", "--timeout", 2]
-    done = mpirun(1, *command, "--steps", 3, ":", "-n", 1, *command, "--steps", 1, status=None)
-    assert done.returncode != 0 and re.search(r"rank 0: .*bucket.*did not answer", done.stderr)

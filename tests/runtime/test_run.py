@@ -8,7 +8,7 @@ import pytest
 from safetensors import safe_open
 
 from awkward import AWKWARD
-from harness import BUILD, CANZONA_RUN, ROOT, canzona, mpirun, run
+from harness import BUILD, CANZONA_RUN, LONG, ROOT, canzona, mpirun, run, write_json
 
 SAMPLES = ROOT / "tests" / "samples"
 
@@ -74,8 +74,17 @@ def test_a_moe_config_on_every_kind_of_parallelism(planned, tmp_path, layout):
     planned(flags + " --split all", tmp_path / "moe.json").verify()
 
 
-def test_two_full_size_layers_of_qwen3(planned):
-    planned("--layers 2 --dp 1 --tp 2", "qwen3-0.6b").verify("--steps", 1, timeout=500)
+def test_full_size_layers_of_qwen3(planned, tmp_path):
+    """One with a small vocabulary, or in the long form two with the real one."""
+    sizes = {
+        "hidden_size": 1024,
+        "intermediate_size": 3072,
+        "num_attention_heads": 16,
+        "num_key_value_heads": 8,
+    }
+    short = write_json(tmp_path / "short.json", {"model_type": "qwen3", "vocab_size": 1024, **sizes})
+    layers, model = (2, "qwen3-0.6b") if LONG else (1, short)
+    planned(f"--layers {layers} --dp 1 --tp 2", model).verify("--steps", 1, timeout=500)
 
 
 def test_verification_fails_when_a_shard_is_misrouted(planned):

@@ -35,7 +35,7 @@ TEST_CASE("a plan that breaks a rule is refused") {
   CHECK_ERROR(edited([](Plan& p, Bucket&) { p.buffers.pop_back(); }), "\"c\" is in no bucket");
   CHECK_ERROR(edited([](Plan& p, Bucket&) { p.buffers[1].buckets[0].numel += 8; }), "equal, aligned slices");
   CHECK_ERROR(edited([](Plan& p, Bucket&) { p.options.micro_group_bytes = 511; }), "above the cap");
-  CHECK_ERROR(edited([](Plan&, Bucket& b) { b.slots[0].tasks[0].runs = 6; }), "runs");
+  CHECK_ERROR(edited([](Plan&, Bucket& b) { b.slots[0].tasks[0].runs = 2; }), "\"b\": it is shared, but");
   CHECK_ERROR(edited([](Plan& p, Bucket&) { p.costs.clear(); }), "no cost is listed");
 }
 

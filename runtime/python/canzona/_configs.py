@@ -14,8 +14,11 @@ _LEFT_OUT = ("auto_map", "quantization_config", "attn_implementation", "_attn_im
 _TASKS = ("IMAGE_TEXT_TO_TEXT", "CAUSAL_LM", "SEQ_TO_SEQ_CAUSAL_LM")
 
 
-def _own(config: dict[str, Any]) -> dict[str, Any]:
-    return {k: _own(v) if isinstance(v, dict) else v for k, v in config.items() if k not in _LEFT_OUT}
+def _own(entries: dict[str, Any]) -> Any:
+    """For each JSON object. transformers writes an infinite number as one."""
+    if entries.keys() == {"__float__"}:
+        return float(entries["__float__"])
+    return {key: value for key, value in entries.items() if key not in _LEFT_OUT}
 
 
 @contextmanager
@@ -53,10 +56,11 @@ def live_model_of(text: str) -> str:
         raise Error(f"`pip install {' '.join(missing)}` adds every family that transformers knows")
     import torch
     import transformers
+    from torch import nn
 
     from .torch._manifest import described_model
 
-    given = _own(json.loads(text))
+    given = json.loads(text, object_hook=_own)
     if (kind := given.get("model_type")) not in transformers.CONFIG_MAPPING:
         raise Error(f"transformers {transformers.__version__} does not know it either")
     try:
@@ -67,7 +71,4 @@ def live_model_of(text: str) -> str:
     except Exception as error:
         reason = " ".join(str(error).split())[:300]
         raise Error(f"transformers cannot build it: {type(error).__name__}: {reason}") from error
-    model = model.float()
-    for parameter in model.parameters():
-        parameter.requires_grad_(parameter.is_floating_point() and parameter.requires_grad)
-    return json.dumps(described_model(model, None))
+    return json.dumps(described_model(nn.Module.float(model), None))

@@ -51,15 +51,14 @@ class Trainer(transformers.Trainer):
             "betas": (args.adam_beta1, args.adam_beta2),
             "eps": args.adam_epsilon,
         }
-        options = {
+        options: dict[str, Any] = {
             "params": groups,
             "lr": args.learning_rate,
             "weight_decay": args.weight_decay,
             **self._canzona,
         }
-        self.optimizer = Optimizer(
-            model, **{**options, "adamw": adamw | dict(self._canzona.get("adamw") or {})}
-        )
+        options["adamw"] = adamw | dict(self._canzona.get("adamw") or {})
+        self.optimizer = Optimizer(model, **options)
         return self.optimizer
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:

@@ -169,7 +169,8 @@ cublasStatus_t cublasGemmStridedBatchedEx(cublasHandle_t handle, cublasOperation
   product.a.check("A");
   product.b.check("B");
   product.c.check("C");
-  require(batch == 1 || stride_c >= static_cast<long long>(n - 1) * ldc + m,
+  const bool side_by_side = stride_c >= m && (batch - 1) * stride_c + m <= ldc;
+  require(batch == 1 || side_by_side || stride_c >= static_cast<long long>(n - 1) * ldc + m,
           "GEMM: the results of a batch overlap");
   submit(call, stream_of(context.stream), __func__, [=](Footprint& footprint) {
     footprint.writes(context.workspace, context.workspace_bytes);

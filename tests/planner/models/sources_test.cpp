@@ -1,5 +1,6 @@
 #include <fmt/ranges.h>
 
+#include "planner/models/name_sharding.h"
 #include "tests/planner/models/helpers.h"
 
 namespace canzona {
@@ -54,7 +55,6 @@ TEST_CASE("A checkpoint comes out in forward order") {
   CHECK(names_in(manifest) == order);
   CHECK(!manifest.tensors[1].layer);
   CHECK(manifest.tensors[5].layer == 10);
-  CHECK(has_note(manifest, "only \"model.layers.N\" counts as layers"));
 }
 
 TEST_CASE("An encoder comes before the decoder whose layers count") {
@@ -64,22 +64,24 @@ TEST_CASE("An encoder comes before the decoder whose layers count") {
                                         {"encoder.norm", {4}}});
   CHECK(names_in(manifest) ==
         Strings{"encoder.block.0.w", "encoder.norm", "decoder.block.0.w", "decoder.norm"});
+  CHECK(has_note(manifest, "only \"decoder.block.N\" counts as layers"));
   CHECK(checkpoint({{"encoder.block.0.w", {8}}, {"encoder.a_norm", {4}}}).tensors.back().name ==
         "encoder.a_norm");
 }
 
 TEST_CASE("Usual names give the TP dimension, and the rest are replicated with a note") {
-  const Manifest manifest = checkpoint({{"l.0.wq.weight", {8, 4}},
-                                        {"l.0.wq.bias", {8}},
-                                        {"l.0.wo.weight", {4, 8}},
-                                        {"l.0.wo.bias", {4}},
-                                        {"l.0.qkv_proj.weight", {12, 4}},
-                                        {"l.0.mixer.weight", {8, 8}}});
+  Manifest manifest = checkpoint({{"l.0.wq.weight", {8, 4}},
+                                  {"l.0.wq.bias", {8}},
+                                  {"l.0.wo.weight", {4, 8}},
+                                  {"l.0.wo.bias", {4}},
+                                  {"l.0.qkv_proj.weight", {12, 4}},
+                                  {"l.0.mixer.weight", {8, 8}}});
   CHECK(tensor_named(manifest, "l.0.wq.weight").tp_dim == 0);
   CHECK(tensor_named(manifest, "l.0.wq.bias").tp_dim == 0);
   CHECK(tensor_named(manifest, "l.0.wo.weight").tp_dim == 1);
   CHECK(!tensor_named(manifest, "l.0.wo.bias").tp_dim);
   CHECK(!tensor_named(manifest, "l.0.mixer.weight").tp_dim);
+  manifest.notes = notes_on(manifest, {.tp = 2}, {});
   CHECK(has_note(manifest, "1 (\"l.0.mixer.weight\")"));
   CHECK(has_note(manifest, "Fused QKV"));
   CHECK(has_note(manifest, "No output head"));

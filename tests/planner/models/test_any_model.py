@@ -118,7 +118,15 @@ def test_megatrons_layouts():
 
 
 def test_what_stays_replicated_or_whole_gets_a_note(tmp_path):
-    model = write_json(tmp_path / "m.json", {"tensors": [{"name": "attn.qkv.weight", "shape": [24, 8]}]})
+    model = write_json(
+        tmp_path / "m.json",
+        {
+            "tensors": [
+                {"name": "attn.qkv.weight", "shape": [24, 8]},
+                {"name": "q", "shape": [8, 8], "head_dim": 4},
+            ]
+        },
+    )
     planned = native(
         "plan", model, "--dp", 1, "--tp", 2, "--split", "qkv,heads", "-o", tmp_path / "plan.json"
     )

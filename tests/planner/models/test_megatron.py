@@ -95,6 +95,7 @@ def one_rank_on_the_cpu(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("GLOO_SOCKET_IFNAME", "lo")
         patch.setattr(torch.cuda, "current_device", lambda: "cpu")
+        patch.setattr(torch.cuda, "Stream", lambda: None)
         # Without Transformer Engine this name is None, yet latent attention passes it to isinstance.
         patch.setattr("megatron.core.transformer.multi_latent_attention.TELinear", type("Absent", (), {}))
         torch.distributed.init_process_group(

@@ -191,7 +191,8 @@ def test_a_checkpoint_gives_the_same_tensors_as_its_config(tmp_path, family):
 
     tensors = manifest_of(tmp_path / "model.safetensors")["tensors"]
     for name, tensor in expected.items():
-        if "qkv_proj" in name or "c_attn" in name:  # a header does not give the parts
+        tensor.pop("head_dim", None)  # a header gives neither heads nor the parts of attention
+        if "qkv_proj" in name or "c_attn" in name or tensor.get("fused", {}).get("kind") == "mla":
             tensor.pop("fused", None)
             tensor.pop("tp_stride", None)
     assert {t["name"]: t for t in tensors} == expected

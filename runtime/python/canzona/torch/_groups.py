@@ -157,6 +157,13 @@ class Sent:
                     known[key] = value
 
 
+def shared_fields(group: Mapping[str, Any]) -> set[str]:
+    """The state of a Muon group. The shards of a shared matrix each have only some of it."""
+    fields = {"momentum"} if group["optimizer"] == "muon" else set()
+    fields |= {"radius"} if group.get("weight_decay_mode") == "hyperball" else set()
+    return fields | ({"row_mean_square", "column_mean_square"} if group.get("normalize_rows") else set())
+
+
 def restored(group: Settings, saved: Mapping[str, Any]) -> Settings:
     """The group with saved settings. A tensor takes its saved value in place, since the trainer may hold it."""
     settings = {key: value for key, value in saved.items() if key not in ("params", "param_names")}

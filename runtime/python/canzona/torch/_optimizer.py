@@ -56,7 +56,7 @@ class Optimizer(torch.optim.Optimizer):
             backward passes, over the same parameters, and leave `grad` alone until the step.
         overlap_gather: Lets the next forward pass start while parameters still arrive; see `synchronize`.
         gathers_ahead: With `overlap_gather`, gathers start only this many buckets before the one in use.
-            All ranks must then call the same modules in the same order. With 0, the step starts them all.
+            All ranks must then call the same modules, and `synchronize`, at the same points. With 0, the step starts them all.
         wire: torch.bfloat16 halves the bytes of gradients and updates in transit.
         tp_wire: The same between shards and hosts alone, in place of `wire`.
         timeout: Seconds to wait for another rank.
@@ -371,15 +371,18 @@ class Optimizer(torch.optim.Optimizer):
             plain = super().state_dict()
         finally:
             self.state.update(self._state.placeholders())
-        return _saved.label(plain, self._layout(self.param_groups), self._setup.document["hash"], not is_part)
+        # A rank that loads the whole state asks no other, so the parts saved beside it must not either.
+        alone = not is_part or self._is_consolidated
+        return _saved.label(plain, self._layout(self.param_groups), self._setup.document["hash"], alone)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """On all ranks: takes a whole state, or each rank's own part. Tensors that it lacks start afresh."""
         layout = self._layout(self.param_groups)
         saved = _saved.match(state_dict, layout, self._layout_by_manifest, self._setup.document["hash"])
-        self._state.load(
-            self._engine(), saved.state, saved.fresh, Ranks() if saved.is_enough else self._setup.ranks
-        )
+        pairs = zip(self.param_groups, self._members, strict=True)
+        spread = {slot.name: _groups.shared_fields(group) for group, slots in pairs for slot in slots}
+        helpers = Ranks() if saved.is_enough else self._setup.ranks
+        self._state.load(self._engine(), saved.state, saved.fresh, helpers, spread)
         self._whole, self._is_consolidated = None, False
         groups = [_groups.restored(*pair) for pair in zip(self.param_groups, saved.groups, strict=True)]
         numbered = [group | {"params": [*range(len(group["params"]))]} for group in groups]

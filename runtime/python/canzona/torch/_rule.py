@@ -5,7 +5,6 @@ import json
 import math
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,13 +22,13 @@ class Rule:
     Args:
         name: Marks its plans and checkpoints.
         direction: From a whole fp32 gradient matrix, its state and the step, counted from 1, to a direction.
-            It changes the state's tensors in place, and keeps none of its arguments.
+            It changes or replaces the state's tensors, and keeps none of its arguments.
         state: From rows and columns to the shape of each fp32 tensor of state. They start as zeros.
         flops: From rows and columns to the work of one call, by which the ranks are balanced.
     """
 
     name: str
-    direction: Callable[[torch.Tensor, Mapping[str, torch.Tensor], int], torch.Tensor]
+    direction: Callable[[torch.Tensor, dict[str, torch.Tensor], int], torch.Tensor]
     state: Callable[[int, int], Mapping[str, Sequence[int]]] = lambda rows, cols: {}
     flops: Callable[[int, int], int] = lambda rows, cols: rows * cols * min(rows, cols)
 
@@ -43,12 +42,6 @@ def _floats_at(address: int, count: int, device: torch.device) -> torch.Tensor:
     return torch.empty(0, dtype=torch.float32, device=device).set_(storage, 0, (count,), (1,))
 
 
-class _State(dict[str, torch.Tensor]):
-    def __setitem__(self, key: str, value: torch.Tensor) -> None:
-        """An assignment would otherwise be lost at the end of the call."""
-        self[key].copy_(value)
-
-
 class Callbacks:
     def __init__(self, rule: Rule, device: torch.device) -> None:
         self.name, self._rule, self._device = rule.name, rule, device
@@ -56,20 +49,23 @@ class Callbacks:
     def state_floats(self, rows: int, cols: int) -> int:
         return sum(math.prod(shape) for shape in self._rule.state(rows, cols).values())
 
-    def update(self, rows: int, cols: int, matrix: int, state: int, step: int, stream: int) -> None:
+    def update(self, rows: int, cols: int, matrix: int, state: int, step: int) -> None:
         device, shapes, tensors = self._device, self._rule.state(rows, cols), {}
         for name, shape in shapes.items():
             tensors[name] = _floats_at(state, math.prod(shape), device).view(*[shape])
             state += 4 * math.prod(shape)
         gradient = _floats_at(matrix, rows * cols, device).view(rows, cols)
-        on_stream = torch.cuda.ExternalStream(stream, device) if device.type == "cuda" else nullcontext()
-        with torch.no_grad(), on_stream:
-            direction = self._rule.direction(gradient, _State(tensors), step)
+        with torch.no_grad():  # on a GPU, the engine is on PyTorch's current stream
+            direction = self._rule.direction(gradient, given := dict(tensors), step)
+            if given.keys() != tensors.keys():
+                raise Error(f"the state has {[*given]}, but the rule declares {[*tensors]}")
             if not isinstance(direction, torch.Tensor) or direction.shape != gradient.shape:
-                given = list(direction.shape) if isinstance(direction, torch.Tensor) else type(direction)
-                raise Error(f"the direction of a {rows} x {cols} matrix is {given}")
-            aliased = direction.untyped_storage().data_ptr() == matrix
-            gradient.copy_(direction.clone() if aliased else direction)
+                found = list(direction.shape) if isinstance(direction, torch.Tensor) else type(direction)
+                raise Error(f"the direction of a {rows} x {cols} matrix is {found}")
+            # Copies first, since any of these may be a view of what another replaces.
+            results = [(gradient, direction), *((tensors[name], given[name]) for name in tensors)]
+            for target, value in [(old, new.clone()) for old, new in results if new is not old]:
+                target.copy_(value)
 
 
 def plan_for(rule: Rule, model: Any, **options: Any) -> _planning.Plan:

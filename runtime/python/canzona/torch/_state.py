@@ -82,7 +82,7 @@ class State:
             and not _pieces.covers(blocks.get((slot.name, field), []), rectangle)
         ]
 
-    def _misfit(self, blocks: Blocks, fresh: set[str]) -> str | None:
+    def _misfit(self, blocks: Blocks, fresh: set[str], spread: Mapping[str, set[str]]) -> str | None:
         """The name of a tensor whose saved state cannot be this run's."""
         wrong = [name for name, field, _ in self._missing(blocks, fresh) if field != "master"]
         ours = {slot.name: fields for slot, fields in self.fields.items()}
@@ -92,17 +92,24 @@ class State:
                 misfit = any(part.whole != (pieces[0].total_rows, pieces[0].total_cols) for part in parts)
             else:  # state that this run would ignore gives the rest of its matrix's another meaning
                 beside = {f for f in fields if f.rpartition("/")[0] == field.rpartition("/")[0]}
-                misfit = field != "master" and bool(beside - {"master", "step"})
+                is_elsewhere = field == "master" or field.rpartition("/")[2] in spread.get(name, ())
+                misfit = not is_elsewhere and bool(beside - {"master", "step"})
             if misfit and (field == "master" or name not in fresh):
                 wrong.append(name)
         return next(iter(wrong), None)
 
     def load(
-        self, runtime: _runtime.Runtime, saved: Mapping[str, Mapping[str, Any]], fresh: set[str], ranks: Ranks
+        self,
+        runtime: _runtime.Runtime,
+        saved: Mapping[str, Mapping[str, Any]],
+        fresh: set[str],
+        ranks: Ranks,
+        spread: Mapping[str, set[str]],
     ) -> None:
         """Loads all of it or nothing. The tensors in `fresh` start from zero, but for their master weights.
 
-        What this rank lacks is sought among `ranks`, all of which must then call this.
+        What this rank lacks is sought among `ranks`, all of which must then call this. `spread` has each tensor's
+        fields of which a rank may hold some and not others.
         """
         blocks = self._blocks(saved)
         wanted = ranks.gather(self._missing(blocks, fresh))
@@ -118,7 +125,7 @@ class State:
                 arrived[request[:2]] += offer.get(request, [])
         for key, parts in arrived.items():
             blocks[key] = blocks.get(key, []) + parts
-        name = self._misfit(blocks, fresh)
+        name = self._misfit(blocks, fresh, spread)
         ranks.raise_together(
             name
             and f'the saved state of "{name}" is from another rank, topology, model or optimizer. For a state '

@@ -1,0 +1,42 @@
+"""A GPU's default iteration must be no less accurate than the one that people use now."""
+
+import pytest
+import torch
+import torch.distributed as dist
+from forks import on_ranks
+from torch import nn
+
+import canzona.torch
+
+
+def gradient_of(shape, kind):
+    torch.manual_seed(0)
+    u, values, v = torch.linalg.svd(torch.randn(shape, dtype=torch.float64), full_matrices=False)
+    if kind == "ill-conditioned":
+        values = torch.logspace(0, -5, len(values), dtype=torch.float64)
+    if kind == "rank 4":
+        values[4:] = 0
+    exact = values / values.norm()
+    for _ in range(5):
+        exact = 3.4445 * exact - 4.775 * exact**3 + 2.0315 * exact**5
+    return (u * values @ v).float(), u * exact @ v
+
+
+def error(shape, kind, share, **settings):
+    gradient, exact = (whole.chunk(2, 1)[dist.get_rank()] for whole in gradient_of(shape, kind))
+    model = nn.ParameterList([torch.zeros_like(gradient)])
+    vars(model[0]).update(tensor_model_parallel=True, partition_dim=1)
+    options = {"tp_group": dist.group.WORLD, "plan_options": {"share": share}, "lr": 1}
+    optimizer = canzona.torch.Optimizer(model, **options, **settings)
+    model[0].grad = gradient.clone()
+    optimizer.step()
+    return (model[0] + exact).norm() / exact.norm()
+
+
+@pytest.mark.parametrize("share", ["always", "never"])
+@on_ranks(2)
+def test_fp16_gram_against_the_standard_iteration_in_bf16(share):
+    for shape in ((24, 24), (64, 256), (200, 600)):  # a CPU computes products up to 96 x 96 whole
+        for kind in ("Gaussian", "ill-conditioned", "rank 4"):
+            ours = error(shape, kind, share, precision="fp16", iteration="gram")
+            assert ours < error(shape, kind, "never", precision="bf16", iteration="standard"), (shape, kind)
