@@ -162,9 +162,8 @@ bool is_in_tower(std::string_view name) {
   constexpr Names<7> kWords{"vision", "visual", "audio", "projector", "connector", "vit", "image"};
   std::string path = lower(name);
   // What is inside a numbered block, such as a decoder's "vision_expert", goes with the block.
-  for (size_t dot = 0; (dot = path.find('.', dot)) != std::string::npos && ++dot < path.size();) {
-    if (path[dot] >= '0' && path[dot] <= '9') path.resize(dot);
-  }
+  const auto starts_number = [](char before, char c) { return before == '.' && c >= '0' && c <= '9'; };
+  path.erase(std::ranges::adjacent_find(path, starts_number), path.end());
   std::ranges::replace(path, '.', '_');
   const std::vector<std::string> words = split_text(path, '_');
   return std::ranges::find_first_of(words, kWords) != words.end();

@@ -85,13 +85,34 @@ void emit(const std::string& path, const std::string& text, const Request& reque
   write_file_atomically(path, text);
 }
 
+/// The search would take long for such a model, so this goes first, by a sample of its tensors.
+void require_room_in_a_file(const Manifest& manifest) {
+  constexpr size_t kEvery = 997;
+  if (manifest.tensors.size() < 100 * kEvery) return;
+  Manifest sample;
+  double slots = 0;
+  for (size_t i = 0; i < manifest.tensors.size(); i += kEvery) {
+    const Tensor& tensor = sample.tensors.emplace_back(manifest.tensors[i]);
+    const size_t least_keys = tensor.update == Update::kMatrix ? 68 : 30;  // bytes of a slot beside its name
+    if (tensor.trained()) slots += static_cast<double>(tensor.name.size() + least_keys);
+  }
+  if ((static_cast<double>(write_manifest(sample).size()) + slots) * kEvery > kMaxFileBytes) {
+    reject(
+        "a plan for {} tensors would pass the limit of {} on a file; stack each layer's experts in one "
+        "tensor, as --layout hf does",
+        format_count(count_of(manifest.tensors)), format_bytes(kMaxFileBytes));
+  }
+}
+
 }  // namespace
 
 int plan_command(const Request& request, const Console& console) {
   std::optional<CostTable> table;
   if (!request.cost_table.empty()) table = read_cost_table(JsonDocument::load(request.cost_table).root());
-  const Plan plan = make_plan(read_model_with_notes(request, console), request.topology, request.options,
-                              table ? &*table : nullptr);
+  Manifest manifest = read_model_with_notes(request, console);
+  require_room_in_a_file(manifest);
+  const Plan plan =
+      make_plan(std::move(manifest), request.topology, request.options, table ? &*table : nullptr);
   require_solvable(plan);
   const std::string text = write_plan(plan);
   if (request.log.shows(LogLevel::kInfo)) log_plan(request, read_plan(JsonDocument(text, "the plan")));

@@ -45,8 +45,9 @@ Held describe_slot(const Plan& plan, const Buffer& buffer, const Slot& slot) {
   held.iterations = muon ? static_cast<int>(number_of(plan.settings, "ns_steps")) : 0;
   const double gram_bytes = muon && word_of(plan.settings, "precision") == "fp32" ? 4 : 2;
   const auto standard = [&](double gram_side, double other) {
-    return static_cast<int64_t>(std::min<double>(
-        held.iterations * gram_side * gram_side * (4 * other + 2 * gram_side), kMaxCost / 64));
+    return static_cast<int64_t>(
+        std::min<double>(held.iterations * gram_side * gram_side * (4 * other + 2 * gram_side),
+                         static_cast<double>(kMaxCost) / 64));
   };
   const std::vector<Matrix> matrices = sharded.matrices();
   // A shard updates no matrix of a stack, and no head, of which it holds nothing.

@@ -75,7 +75,7 @@ class SharingSearch {
   };
 
   int64_t ticks(double seconds) const {
-    return static_cast<int64_t>(std::min(seconds * ticks_per_second_, static_cast<double>(kMaxCost / 2)));
+    return static_cast<int64_t>(std::min(seconds * ticks_per_second_, static_cast<double>(kMaxCost) / 2));
   }
   static double total(const Counts& owner, const std::vector<double>& per_kind) {
     return std::inner_product(owner.begin(), owner.end(), per_kind.begin(), 0.0);

@@ -49,7 +49,8 @@ def test_the_smallest_manifest_and_its_tables(plan):
     assert found["busiest_flops"] == found["critical_path_flops"] == found["lower_bound_flops"] == flops
     assert (
         canzona("inspect", path, "--csv", "tasks").stdout
-        == f"tensor,part,rows,cols,gpu,dp_rank,micro_group,flops,work,shared\nfc.weight,,256,64,0,0,0,{flops},{38 * 64**3},0\n"
+        == "tensor,part,rows,cols,gpu,dp_rank,micro_group,flops,work,shared\n"
+        f"fc.weight,,256,64,0,0,0,{flops},{38 * 64**3},0\n"
     )
     assert canzona("inspect", path, "--csv", "Tensors").stdout.split() == [
         "tensor,buffer,bucket,offset,numel",
@@ -161,7 +162,7 @@ def test_compare_lists_every_method_and_our_losses():
     assert rows["sc"]["busiest_flops"] == 32 * rows["layerwise"]["busiest_flops"]
     assert rows["megatron"]["padded_numel"] == 4_404_019_200
     assert rows["joint"]["busiest_work"] == min(row["busiest_work"] for row in rows.values())
-    assert "state memory: layerwise has" in canzona(*flags).stdout
+    assert "TP bytes: megatron-layer-sharded has" in canzona(*flags).stdout
 
 
 def test_the_estimate_follows_the_hardware_profile(tmp_path):

@@ -133,7 +133,7 @@ class Scenarios {
 
   /// Rank 1 stops after a step. The others take one more, and then wait in their own code.
   void stall() {
-    AsyncTrainer trainer(plan_, cuda_config(0.5));
+    AsyncTrainer trainer(plan_, cuda_config(has("slow-start") ? 8 : 2));
     if (rank_ != 1) {
       say("failure", failure_of([&] {
             trainer.step();

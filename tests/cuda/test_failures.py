@@ -16,15 +16,15 @@ FOR_THE_LOG = re.compile(r"(Runtime|Driver)GetVersion|(cublas|cusolver)Get(Versi
 @pytest.mark.parametrize("queue", [1024, 2, 3, 5, 8])
 def test_a_stalled_rank_is_named_even_when_the_launch_queue_is_full(tmp_path, queue):
     values = scenario(2, "stall", make_plan(tmp_path, "tiny", "--dp 2"), switches={"queue": queue})[0].values
-    stuck = r"reduce-scatter of bucket 0 did not finish within 0.5 s: one of ranks 0, 1 has stopped"
-    behind = r"(reduce-scatter|all-reduce) of .* did not start within 0.5 s"
+    stuck = r"reduce-scatter of bucket 0 did not finish within 2 s: one of ranks 0, 1 has stopped"
+    behind = r"(reduce-scatter|all-reduce) of .* did not start within 2 s"
     assert re.match(f"rank 0: ({stuck}|{behind})" if queue < 1024 else f"rank 0: {stuck}", values["failure"])
     assert "the runtime failed earlier" in values["next failure"]
 
 
 def test_the_oldest_of_hundreds_of_stuck_collectives_is_named(tmp_path):
     plan = make_plan(tmp_path, "crowd", "--dp 2 --bucket-size 1")
-    failure = scenario(2, "stall", plan, switches={"queue": 10000})[0].values["failure"]
+    failure = scenario(2, "stall", plan, "slow-start", switches={"queue": 10000})[0].values["failure"]
     assert failure.startswith("rank 0: reduce-scatter of bucket 0 did not finish")
 
 
@@ -90,6 +90,7 @@ def test_every_failing_call_is_reported(tmp_path):
     communication = ["only=nccl", "only=background", "only=cudaEvent", "only=cudaStreamWait"]
     runs = [
         (1, "--dp 1 --optimizer soap --set precondition_frequency=1", []),
+        (1, "--dp 1 --optimizer shampoo --set max_preconditioner_dim=2", ["only=cusolverDnXsyevBatched"]),
         (2, "--dp 2", [*communication, "only=cudaStreamCreate", "only=cudaStreamDestroy", "only=cudaDevice"]),
         (2, "--dp 1 --tp 2", ["adopt", "only=ncclSend", "only=ncclRecv", "only=ncclCommC", "only=ncclCommU"]),
     ]

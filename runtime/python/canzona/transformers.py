@@ -24,7 +24,9 @@ class Trainer(transformers.Trainer):
         super().__init__(*args, **kwargs)
         if canzona is not None and (self.optimizer is not None or self.optimizer_cls_and_kwargs is not None):
             raise Error("give canzona= or an optimizer, not both")
-        self._canzona = {"optimizer": canzona} if isinstance(canzona, str) else canzona
+        self._canzona: Mapping[str, Any] | None = (
+            {"optimizer": canzona} if isinstance(canzona, str) else canzona
+        )
         if (canzona is not None or self._ours()) and (self.is_deepspeed_enabled or self.is_fsdp_enabled):
             raise Error("this Trainer runs Canzona under DDP only; turn off deepspeed and fsdp")
 

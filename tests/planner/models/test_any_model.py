@@ -62,6 +62,12 @@ def test_a_live_model_is_read_as_its_config_is(kind):
     assert live == known
 
 
+def test_a_config_whose_layers_differ():
+    config = transformers.AutoConfig.for_model("gemma4_text")
+    tensors = canzona.manifest(json.loads(config.to_json_string(use_diff=False)), layout="hf")["tensors"]
+    assert len({t["head_dim"] for t in tensors if "head_dim" in t}) == 2
+
+
 def test_an_unsharded_model_matches_the_plan_of_its_manifest():
     keys = {
         **SMALL,
@@ -179,6 +185,11 @@ def test_the_installed_command_goes_through_transformers_and_runs_no_remote_code
             "diffusers.*canzona.torch.manifest",
         ),
         ({**QWEN, "num_hidden_layers": 126}, {"pp": 16, "vpp": 8}, "--stage-layers"),
+        (
+            {"model_type": "deepseek_v3", "n_routed_experts": 4096, "num_hidden_layers": 100},
+            {},
+            "plan for .* tensors would pass",
+        ),
         (QWEN, {"stage_layer": "4"}, 'did you mean "--stage-layers"'),
     ],
 )

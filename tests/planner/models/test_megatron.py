@@ -117,6 +117,8 @@ def build(hf, keys):
     if config.multi_latent_attention:  # the local kernel, which has no parameters, cannot take unequal heads
         for layer in block.layer_specs:
             layer.submodules.self_attention.submodules.core_attention = IdentityOp
+            if config.q_lora_rank is None:
+                layer.submodules.self_attention.submodules.q_layernorm = IdentityOp
     return GPTModel(
         config,
         block,

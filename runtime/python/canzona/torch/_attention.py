@@ -9,9 +9,17 @@ _LATENT_QUERY = ("q_proj", "q_b_proj", "wq", "wq_b", "linear_q_proj", "linear_q_
 _LATENT_KEY_VALUE = ("kv_b_proj", "wkv_b", "linear_kv_up_proj")
 
 
+def attribute(owner: Any, name: str) -> Any:
+    """None if it has none. A config whose layers differ raises an error of its own for a size."""
+    try:
+        return getattr(owner, name)
+    except Exception:
+        return None
+
+
 def _number(owners: list[Any], *names: str) -> int:
     """The first of these attributes that any owner has, or 0."""
-    values = (getattr(owner, name, None) for owner in owners for name in names)
+    values = (attribute(owner, name) for owner in owners for name in names)
     return next((value for value in values if type(value) is int and value > 0), 0)
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import nn
 
+from ._attention import attribute
+
 
 def _tp_styles(model: nn.Module) -> dict[str, str]:
     """transformers' plan: a style for each pattern of module names."""
@@ -30,12 +32,12 @@ def _by_style(style: str, module: nn.Module, entry: dict[str, Any]) -> dict[str,
 
 def _query_key_value(entry: dict[str, Any], attention: nn.Module) -> dict[str, Any]:
     """A `qkv_proj` of transformers holds all of Q, then K, then V."""
-    config, head = getattr(attention, "config", None), getattr(attention, "head_dim", 0)
-    heads = [
-        getattr(config, f"num_{kind}_heads", None) or 0 for kind in ("attention", "key_value", "key_value")
-    ]
+    if not entry["name"].endswith(".qkv_proj.weight"):
+        return {}
+    config, head = getattr(attention, "config", None), attribute(attention, "head_dim") or 0
+    heads = [attribute(config, f"num_{kind}_heads") or 0 for kind in ("attention", "key_value", "key_value")]
     sizes = [count * head for count in heads]
-    if not entry["name"].endswith(".qkv_proj.weight") or sum(sizes) != entry["shape"][0] or not all(sizes):
+    if sum(sizes) != entry["shape"][0] or not all(sizes):
         return {}
     return {"fused": {"kind": "qkv", "names": ["q", "k", "v"], "sizes": sizes}, "head_dim": head}
 

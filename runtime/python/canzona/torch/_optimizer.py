@@ -56,7 +56,8 @@ class Optimizer(torch.optim.Optimizer):
             backward passes, over the same parameters, and leave `grad` alone until the step.
         overlap_gather: Lets the next forward pass start while parameters still arrive; see `synchronize`.
         gathers_ahead: With `overlap_gather`, gathers start only this many buckets before the one in use.
-            All ranks must then call the same modules, and `synchronize`, at the same points. With 0, the step starts them all.
+            All ranks must then call the same modules, and `synchronize`, at the same points.
+            With 0, the step starts them all.
         wire: torch.bfloat16 halves the bytes of gradients and updates in transit.
         tp_wire: The same between shards and hosts alone, in place of `wire`.
         timeout: Seconds to wait for another rank.

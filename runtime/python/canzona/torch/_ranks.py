@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
+from torch._C._distributed_c10d import PrefixStore
 
 from .. import _runtime
 from .._planner import Error
@@ -107,7 +108,7 @@ class Links:
         for kind in Group:
             if len(members := plan.group(kind)) > 1:
                 prefix = f"canzona/{token}/{kind.name}/{members[0]}"
-                store = dist.PrefixStore(prefix, dist.distributed_c10d._get_default_store())
+                store = PrefixStore(prefix, dist.distributed_c10d._get_default_store())
                 limit = timedelta(seconds=max(timeout, 30))  # for connecting too; each wait has its own
                 groups[kind] = dist.ProcessGroupGloo(store, members.index(ranks.rank), len(members), limit)
         return cls(groups, [groups[Group.WORLD]])
