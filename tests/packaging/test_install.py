@@ -1,5 +1,6 @@
 """The installed tree and the wheel, used from outside the checkout."""
 
+import os
 import re
 import shutil
 import sys
@@ -143,7 +144,16 @@ def test_without_the_runtimes_libraries_an_install_gives_the_planner(tmp_path):
     settings = ["build-dir=build-planner-wheel", "cmake.define.CANZONA_WERROR=ON"]
     settings += ["cmake.define.CMAKE_DISABLE_FIND_PACKAGE_OpenMP=ON"]
     options = ["--no-build-isolation", "--no-deps", "-w", tmp_path, *(f"-C{setting}" for setting in settings)]
-    run(sys.executable, "-m", "pip", "wheel", *options, ROOT, timeout=1800)
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "wheel",
+        *options,
+        ROOT,
+        env={"CXX": os.environ.get("CXX", "c++")},
+        timeout=1800,
+    )
     command, _ = install(next(tmp_path.glob("*.whl")), tmp_path)
     failed = command("python", "-c", "import canzona.torch; canzona.torch.Optimizer", status=1)
     assert "libdnnl-dev" in failed.stderr

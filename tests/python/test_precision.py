@@ -40,3 +40,22 @@ def test_fp16_gram_against_the_standard_iteration_in_bf16(share):
         for kind in ("Gaussian", "ill-conditioned", "rank 4"):
             ours = error(shape, kind, share, precision="fp16", iteration="gram")
             assert ours < error(shape, kind, "never", precision="bf16", iteration="standard"), (shape, kind)
+
+
+@pytest.mark.skipif(not torch.backends.mkl.is_available(), reason="this PyTorch has no MKL")
+@pytest.mark.parametrize("name", ["muon", "shampoo"])
+def test_pytorchs_blas_gives_the_same_update(name, monkeypatch, caplog):
+    changes = []
+    for uses_mkl in (False, True):
+        monkeypatch.setattr("canzona.torch._engine._prefers_mkl", lambda uses_mkl=uses_mkl: uses_mkl)
+        model = nn.ParameterList(torch.zeros(shape) for shape in ((300, 700), (700, 300), (40, 40), (40, 40)))
+        with caplog.at_level("INFO", "canzona"):
+            optimizer = canzona.torch.Optimizer(
+                model, name, precision="fp32", **{"eps": 1} if name == "shampoo" else {}
+            )
+        assert ("by a BLAS" in caplog.text) == uses_mkl
+        for p in model:
+            p.grad = gradient_of(p.shape, "Gaussian")[0]
+        optimizer.step()
+        changes.append(torch.cat([p.flatten() for p in model]))
+    assert (changes[0] - changes[1]).norm() < 1e-4 * changes[0].norm()

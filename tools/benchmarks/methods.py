@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import nn
@@ -48,6 +49,16 @@ def canzona_method(optimizer: str, **settings: Any) -> Method:
         )
 
     return Method(optimizer, make, ours=True, wrappers=("own",))
+
+
+def _with_blas(use_mkl: bool) -> Method:
+    """Canzona's Muon with one library's fp32 products, whatever the processor."""
+
+    def make(model: nn.Module, lr: float, eps: float) -> Any:
+        with mock.patch("canzona.torch._engine._prefers_mkl", return_value=use_mkl):
+            return canzona_method("muon").make(model, lr=lr, eps=eps)
+
+    return Method("muon", make, ours=True)
 
 
 def _torch_muon(params: Any, lr: float, eps: float) -> Any:
@@ -95,6 +106,8 @@ def _heavyball_soap(params: Any, lr: float, eps: float) -> Any:
 SHARDED = ("DDP", "ZeRO")
 METHODS = {
     "canzona": canzona_method("muon"),
+    "canzona, oneDNN": _with_blas(False),
+    "canzona, PyTorch's MKL": _with_blas(True),
     "canzona, no Gram": canzona_method("muon", iteration="symmetric"),
     "torch.optim.Muon": Method("muon", _torch_muon, bf16=True, wrappers=SHARDED),
     "torch.optim.Muon in fp32": Method("muon", _torch_muon, widened=True, wrappers=SHARDED),

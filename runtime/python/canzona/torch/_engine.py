@@ -25,18 +25,21 @@ def _log_level() -> int:
     return sum(map(logger.isEnabledFor, (logging.ERROR, logging.WARNING, logging.INFO, logging.DEBUG)))
 
 
-def _pytorch_sgemm() -> int:
-    """The address of MKL's product inside PyTorch on Intel's processors, for which MKL is tuned, or else 0.
+def _prefers_mkl() -> bool:
+    """MKL is tuned for Intel's processors. The choice goes by no timing, so that a run repeats bit for bit."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return "GenuineIntel" in lines.read(200)
+    except OSError:
+        return False
 
-    The choice goes by the maker, not by a timing, so that a run can be repeated bit for bit.
-    """
-    cpu, library = Path("/proc/cpuinfo"), Path(torch.__file__).with_name("lib") / "libtorch_cpu.so"
-    if not (torch.backends.mkl.is_available() and cpu.exists() and library.exists()):
+
+def _pytorch_sgemm() -> int:
+    """The address of MKL's product inside PyTorch, or 0 if it has none."""
+    library = Path(torch.__file__).with_name("lib") / "libtorch_cpu.so"
+    if not (torch.backends.mkl.is_available() and library.exists()):
         return 0
-    with cpu.open() as lines:
-        function = getattr(ctypes.CDLL(str(library)), "sgemm_", None)
-        is_intel = "GenuineIntel" in lines.read(200)
-    return ctypes.cast(function, ctypes.c_void_p).value or 0 if function and is_intel else 0
+    return ctypes.cast(getattr(ctypes.CDLL(str(library)), "sgemm_", None), ctypes.c_void_p).value or 0
 
 
 class Engine:
@@ -79,7 +82,7 @@ class Engine:
             tp_wire=DTYPE_CODES[tp_wire or wire],
             gathers_ahead=gathers_ahead,
             log_level=_log_level(),
-            sgemm=_pytorch_sgemm(),
+            sgemm=_pytorch_sgemm() if _prefers_mkl() else 0,
             optimizer=rule and Callbacks(rule, setup.device),
         )
         self._storage = storage  # after the runtime, so that it is freed after it
