@@ -24,6 +24,10 @@ constexpr int64_t kAllTicks = int64_t{1} << 45;  // the time of the whole stage'
 template <class T>
 using MinHeap = std::priority_queue<T, std::vector<T>, std::greater<>>;
 
+bool counts_fit(const Problem& problem) {
+  return int64_t{problem.kinds} * problem.grids[0].replicas <= 200'000;
+}
+
 class SharingSearch {
  public:
   SharingSearch(const Problem& problem, const PlanOptions& options, double overhead_weight)
@@ -168,20 +172,26 @@ class SharingSearch {
 
 }  // namespace
 
+bool can_deal_by_kind(const Problem& problem) { return problem.is_dense() && counts_fit(problem); }
+
 std::vector<Assignment> search_shared(const Problem& problem, const PlanOptions& options,
                                       const Assignment& hosted) {
+  double mean = 0;
+  for (const Item& item : problem.items) mean += static_cast<double>(item.total) / problem.gpus;
   std::vector<Assignment> found;
   for (const double overhead_weight : {1.0, 1.0 / 16}) {
     Assignment tasks = hosted.empty() ? Assignment(problem.items.size()) : hosted;
     for (size_t i = 0; i < tasks.size() && options.share == Share::kAlways; ++i) {
       if (problem.items[i].sharing >= 0) tasks[i].runs = problem.runs[0].count();
     }
-    if (problem.units[0].grid == 0) SharingSearch(problem, options, overhead_weight).run(hosted, tasks);
+    if (problem.units[0].grid == 0 && counts_fit(problem))
+      SharingSearch(problem, options, overhead_weight).run(hosted, tasks);
     const Problem priced = as_priced(problem, tasks);
-    if (!problem.is_dense()) descend(priced, {.keep_owners = options.keep_order}, tasks);
+    if (!can_deal_by_kind(problem)) descend(priced, {.keep_owners = options.keep_order}, tasks);
     form_micro_groups(priced, tasks);
+    const double busiest = static_cast<double>(std::ranges::max(gpu_loads(problem, tasks)));
     found.push_back(std::move(tasks));
-    if (!problem.is_dense()) break;
+    if (!can_deal_by_kind(problem) || busiest < 1.01 * mean) break;
   }
   return found;
 }

@@ -200,7 +200,7 @@ std::optional<Found> best_shared(const Stage& stage, const PlanOptions& options,
   std::optional<Found> best;
   const auto try_on = [&](const Problem& problem, double margin) {
     const bool seeded = hosted != nullptr && (hosted->problem == &stage.coarse || &problem == &stage.fine);
-    if (!seeded && (options.keep_order || !problem.is_dense())) return;
+    if (!seeded && (options.keep_order || !can_deal_by_kind(problem))) return;
     for (Assignment& tasks :
          search_shared(problem, options, seeded ? hosted->candidate.tasks : Assignment())) {
       const Score found = score(problem, tasks);
@@ -221,7 +221,7 @@ Found fastest(const Stage& stage, const PlanOptions& options) {
   constexpr double kAnyTime = std::numeric_limits<double>::infinity();
   // With few matrices for each GPU, sharing often beats anything that hosts alone could do.
   const bool few = count_of(problem.items) <= 16 * problem.gpus;
-  if (problem.has_spread() && problem.is_dense() && !options.keep_order && (few || always)) {
+  if (problem.has_spread() && can_deal_by_kind(problem) && !options.keep_order && (few || always)) {
     const Found shared = *best_shared(stage, options, nullptr, kAnyTime);
     const bool unbeatable =
         shared.seconds < static_cast<double>(stage.hosted_bound) / problem.load_per_second;
@@ -234,7 +234,7 @@ Found fastest(const Stage& stage, const PlanOptions& options) {
   const bool level = static_cast<double>(hosted.candidate.score.busiest) * problem.gpus <
                      1.02 * std::accumulate(loads.begin(), loads.end(), 0.0);
   std::optional<Found> shared;
-  if (problem.has_spread() && (always || (few && problem.is_dense()) || !level))
+  if (problem.has_spread() && (always || (few && can_deal_by_kind(problem)) || !level))
     shared = best_shared(stage, options, &hosted, always ? kAnyTime : hosted.seconds);
   const auto peak = [&](const Found& found) { return std::max(limit, found.candidate.score.peak_bytes); };
   if (always || (shared && peak(*shared) == limit && shared->merit() < 0.995 * hosted.merit()))

@@ -72,10 +72,19 @@ bool holds_records(const Json& value) {
   return value.is_structured() && std::any_of(value.begin(), value.end(), holds_records);
 }
 
+/// Nearly all strings need no escapes, and the library's writer is slow to start.
+void append_string(std::string& out, const std::string& text) {
+  if (std::ranges::all_of(text, [](char c) { return c >= ' ' && c <= '~' && c != '"' && c != '\\'; })) {
+    out.append(1, '"').append(text).append(1, '"');
+  } else {
+    out += Json(text).dump(-1, ' ', false, Json::error_handler_t::replace);
+  }
+}
+
 void append(std::string& out, const Json& value, int depth) {
+  if (value.is_string()) return append_string(out, value.get_ref<const std::string&>());
   if (!value.is_structured()) {
-    out += value.is_number_integer() ? std::to_string(value.get<int64_t>())
-                                     : value.dump(-1, ' ', false, Json::error_handler_t::replace);
+    out += value.is_number_integer() ? std::to_string(value.get<int64_t>()) : value.dump();
     return;
   }
   const bool tall = depth == 0 || holds_records(value);
@@ -100,7 +109,7 @@ void append(std::string& out, const Json& value, int depth) {
     std::ranges::stable_sort(members, {}, [](const auto& member) { return member.first; });
     for (const auto& [rank, member] : members) {
       separate();
-      append(out, member.key(), depth + 1);
+      append_string(out, member.key());
       out += ": ";
       append(out, *member, depth + 1);
     }

@@ -35,6 +35,8 @@ def shards(divisor: int) -> nn.ParameterList:
 
 
 def megatron(model: nn.ParameterList, mode: str) -> Any:
+    # Megatron 0.21 turns its Muon off unless it finds a module that emerging-optimizers 0.3 names otherwise.
+    sys.modules["emerging_optimizers.legacy_soap"] = importlib.import_module("emerging_optimizers.soap")
     group, package = dist.group.WORLD, "megatron.core.optimizer."
     options = SAME | {"fp32_matmul_prec": "highest", "coefficient_type": "quintic"}
     if mode != "layer_sharded":
