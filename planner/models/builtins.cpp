@@ -1,6 +1,6 @@
 #include "planner/models/builtins.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 namespace canzona {
 namespace {

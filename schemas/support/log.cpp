@@ -1,5 +1,16 @@
 #include "schemas/support/log.h"
 
+#include <fmt/format.h>
+#include <spdlog/version.h>
+
+// A system may pair an older spdlog with a newer fmt, which has renamed this.
+#if SPDLOG_VERSION < 11200 && FMT_VERSION >= 100000
+namespace fmt {
+template <class Char>
+using basic_runtime = runtime_format_string<Char>;
+}
+#endif
+
 #include <spdlog/logger.h>
 #include <spdlog/sinks/base_sink.h>
 

@@ -2,7 +2,7 @@
 // lines of tab-separated fields, for the Python tests to judge.
 
 #include <canzona/mpi.h>
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <mpi.h>
 #include <nccl.h>
 

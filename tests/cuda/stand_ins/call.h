@@ -2,7 +2,7 @@
 
 // What every stand-in shares: the lock, the switches, the random numbers, and the way to fail a test.
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <mutex>
 #include <random>
