@@ -39,7 +39,8 @@ def _pytorch_sgemm() -> int:
     library = Path(torch.__file__).with_name("lib") / "libtorch_cpu.so"
     if not (torch.backends.mkl.is_available() and library.exists()):
         return 0
-    return ctypes.cast(getattr(ctypes.CDLL(str(library)), "sgemm_", None), ctypes.c_void_p).value or 0
+    function: Any = getattr(ctypes.CDLL(str(library)), "sgemm_", None)
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 class Engine:
