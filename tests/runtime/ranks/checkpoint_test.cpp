@@ -116,7 +116,7 @@ TEST_CASE("a damaged or foreign checkpoint is refused on all ranks, and nothing 
         },
         "checkpoint.json: corrupt");
     refused(repeated(2, "w", R"("shape": [8, 12])"), flags, {},
-            "another model's checkpoint: it has no tensor \"embed\"");
+            "another model's checkpoint: it also has \"w0\"");
     refused(kModel + std::string(R"(, {"name": "more", "shape": [2]})"), flags, {}, "it also has \"more\"");
     refused(kModel, "--dp 4", {}, "saved by muon");
     refused(kModel, flags + " --split none", {}, "no values for \"h.0.qkv/");

@@ -233,7 +233,7 @@ TEST_CASE("without Nesterov, normalising leaves the momentum intact") {
   });
 }
 
-TEST_CASE("degenerate factors give finite steps, and a failed factorisation warns on its host alone") {
+TEST_CASE("degenerate factors give finite steps, and one that would overflow skips the step") {
   const std::string model = repeated(2, "w", R"("shape": [8, 12])");
   for (const std::string optimizer : {"shampoo", "soap"}) {
     on_ranks(2, [&](MPI_Comm comm) {
@@ -242,13 +242,13 @@ TEST_CASE("degenerate factors give finite steps, and a failed factorisation warn
         return name == "w0" ? 0.0F : 1.0F;
       });  // zero, and rank 1
       CHECK(canzona_take_warning(job->get()) == nullptr);
+      const auto before = job.weights();
       job.train(2, [](const std::string& name, int64_t, float usual) {
         return name == "w1" ? usual * 1e25F : usual;
-      });  // its factors overflow
-      const char* warning = canzona_take_warning(job->get());
-      CHECK((warning != nullptr) == (job.rank_plan.matrix(0).tensor == 1));
-      if (warning != nullptr)
-        CHECK(std::string(warning).find("keeping the last preconditioner") != std::string::npos);
+      });
+      CHECK((job->report().skipped != 0 && job.weights() == before));
+      CHECK(job.train(2).weights() != before);
+      CHECK(canzona_take_warning(job->get()) == nullptr);
       for (const auto& [name, values] : job.weights())
         CHECK(std::ranges::all_of(values, [](float x) { return std::isfinite(x); }));
     });

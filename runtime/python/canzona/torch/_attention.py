@@ -55,7 +55,9 @@ def describe_attention(name: str, shape: list[int], ancestors: list[nn.Module]) 
     if _number(owners, "kv_lora_rank"):
         return _latent(module, owners, rows)
     head = _number(owners, "head_dim", "kv_channels", "attention_head_size")
-    if module == "wqkv" or path[-2:] == ["self_attention", "linear_qkv"]:
+    # Other packages' wqkv may hold all of Q first.
+    is_torchtitans = module == "wqkv" and any(type(m).__module__.startswith("torchtitan.") for m in near)
+    if is_torchtitans or path[-2:] == ["self_attention", "linear_qkv"]:
         per_key = _number(owners, "heads_per_kv") or (
             _number(owners, "num_attention_heads", "n_heads")
             // (_number(owners, "num_query_groups", "n_kv_heads") or rows)
