@@ -96,6 +96,9 @@ def patch_core():
     vars(torch.cuda).update(
         current_device=lambda: "cpu",
         device_count=lambda: 1,
+        is_available=lambda: (
+            False
+        ),  # by an environment variable that Lightning sets, it would go by that count
         synchronize=lambda *_: None,
         current_stream=lambda *_: stream,
         Stream=_Stream,

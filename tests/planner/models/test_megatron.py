@@ -77,7 +77,10 @@ CASES = {
         {**GROUPS, **EXPERTS, "qk_layernorm": True},
     ),
     "deepseek_v3": ({**HF_LATENT, "q_lora_rank": 22}, {**LATENT, "q_lora_rank": 22}),
-    "no_query_rank": ({**HF_LATENT, "q_lora_rank": None}, {**LATENT, "q_lora_rank": None}),
+    "no_query_rank": (
+        {**HF_LATENT, "q_lora_rank": None},
+        {**LATENT, "q_lora_rank": None, "qk_layernorm": False},
+    ),
     "gpt_oss": (
         {**HF_GROUPS, "model_type": "gpt_oss", "num_local_experts": 4},
         {**GROUPS, "num_moe_experts": 4, "add_bias_linear": True, "softmax_type": "learnable"},
@@ -117,9 +120,7 @@ def build(hf, keys):
     if config.multi_latent_attention:  # the local kernel, which has no parameters, cannot take unequal heads
         for layer in block.layer_specs:
             layer.submodules.self_attention.submodules.core_attention = IdentityOp
-            if config.q_lora_rank is None:
-                layer.submodules.self_attention.submodules.q_layernorm = IdentityOp
-    return GPTModel(
+    model = GPTModel(
         config,
         block,
         vocab_size=hf["vocab_size"],
@@ -127,6 +128,10 @@ def build(hf, keys):
         position_embedding_type="learned_absolute" if is_gpt2 else "rope",
         share_embeddings_and_output_weights=hf.get("tie_word_embeddings", is_gpt2),
     )
+    # Without a query rank, Megatron 0.21 can build the latent norm only with Transformer Engine.
+    for layer in model.decoder.layers if config.multi_latent_attention and not config.qk_layernorm else ():
+        layer.self_attention.kv_layernorm = torch.nn.RMSNorm(config.kv_lora_rank)
+    return model
 
 
 def engine_parameters(model):
