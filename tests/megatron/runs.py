@@ -11,10 +11,9 @@ import on_cpu
 import pytest
 import torch
 from forks import fork
-from small_gpt import LONG
 
 import canzona.megatron
-from harness import ROOT
+from harness import LONG, ROOT
 
 if importlib.util.find_spec("megatron.training") is None:
     pytest.skip("this megatron-core has no megatron.training", allow_module_level=True)

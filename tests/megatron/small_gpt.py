@@ -1,7 +1,5 @@
 """A GPT model under the wrapper and the optimizer, with megatron-core alone. For use inside a forked rank."""
 
-import os
-
 import on_cpu
 import pytest
 import torch
@@ -15,8 +13,8 @@ from megatron.core.transformer.module import Float16Module
 from megatron.core.transformer.transformer_config import MLATransformerConfig, TransformerConfig
 
 import canzona.megatron
+from harness import LONG
 
-LONG = os.environ.get("CANZONA_LONG_TESTS") == "1"
 long = pytest.mark.skipif(not LONG, reason="set CANZONA_LONG_TESTS=1")
 
 SIZES = {

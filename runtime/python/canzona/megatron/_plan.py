@@ -9,7 +9,7 @@ from torch import nn
 
 from .. import _planning, _runtime
 from .._planner import Error
-from ..torch._agreement import match_parameters
+from ..torch._agreement import match_parameters, refuse
 from ..torch._enums import DTYPE_CODES, PARAMETER_DTYPES
 from ..torch._placement import Tensors
 from ..torch._setup import PlanSource, Setup, _device_of, planning_device
@@ -74,9 +74,7 @@ def _check(document: dict[str, Any], tensors: Tensors, topology: dict[str, int],
             other, options["split"]
         ):
             problems.append(f'"{name}" is split otherwise in Megatron; plan with --split {split}')
-    if problems:
-        more = [f"and {len(problems) - 20} more"] if len(problems) > 20 else []
-        raise Error("\n  ".join(["the plan and the run disagree:", *problems[:20], *more]))
+    refuse("the plan and the run disagree:", problems)
 
 
 def set_up(

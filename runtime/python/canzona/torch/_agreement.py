@@ -39,6 +39,13 @@ def _difference(
     return None
 
 
+def refuse(heading: str, problems: list[str]) -> None:
+    """Raises with the first of the problems, if there are any."""
+    if problems:
+        more = [f"and {len(problems) - 20} more"] if len(problems) > 20 else []
+        raise Error("\n  ".join([heading, *problems[:20], *more]))
+
+
 def match_parameters(
     model: nn.Module,
     described: list[dict[str, Any]],
@@ -74,7 +81,5 @@ def match_parameters(
         info = plan.tensor(index)
         if info.bucket >= 0 and info.tied_to < 0 and index not in matched:
             problems.append(f'"{info.name}" is trained in the plan, but is missing or frozen in the model')
-    if problems:
-        more = [f"and {len(problems) - 20} more"] if len(problems) > 20 else []
-        raise Error("\n  ".join(["the plan and the model disagree:", *problems[:20], *more]))
+    refuse("the plan and the model disagree:", problems)
     return matched
