@@ -148,6 +148,26 @@ void grouped(const std::function<void(ncclComm_t)>& calls) {
   settle(comm);
 }
 
+/// The watchdog's poll carries out the launch. It has no range open, and has seen the earlier write finish.
+void race_with_a_launch_on_another_thread() {
+  ncclComm_t comm = connect();
+  float* data = floats();
+  cudaStream_t writer = new_stream();
+  cudaStream_t sender = new_stream();
+  cudaMemsetAsync(data, 0, sizeof(float), writer);
+  nvtx_push("a sum");
+  start_sum(comm, data, data, 2, sender);
+  nvtx_pop();
+  std::thread([&] {
+    cudaSetDevice(0);
+    cudaStreamCaptureMode mode = cudaStreamCaptureModeRelaxed;
+    cudaThreadExchangeStreamCaptureMode(&mode);
+    drain(writer);
+    settle(comm);
+  }).join();
+  drain(sender);
+}
+
 // clang-format off
 const std::map<std::string, std::function<void()>> kCases{
     {"fresh-memory", [] { show(floats()); }},
@@ -198,6 +218,7 @@ const std::map<std::string, std::function<void()>> kCases{
        for (const int i : {rank, 1 - rank}) sum(floats(), floats(), 2, nullptr, comms[i]);
      }},
     {"nccl-two-streams", [] { for (const char i : {0, 1}) sum(floats(), floats(), 2, new_stream(), connect(i)); }},
+    {"nccl-late-launch", race_with_a_launch_on_another_thread},
     {"nccl-early-event", [] { start_sum(connect(), floats(), floats()); cudaEventRecord(new_event(), nullptr); }},
     {"nccl-early-call", [] { ncclComm_t comm = connect(); for (int i = 0; i < 2; ++i) start_sum(comm, floats(), floats()); }},
     {"nccl-lone-abort", [] { ncclComm_t idle = connect(1); sum(floats(), floats()); ncclCommAbort(idle); }},

@@ -33,6 +33,7 @@ RULES = {
     "nccl-unpaired": "rank 1 never answers ncclSend",
     "nccl-crossed": "deadlock",
     "nccl-two-streams": "no event orders two NCCL calls",
+    "nccl-late-launch": "race: no event orders cudaMemsetAsync and an NCCL call (a sum)",
     "nccl-early-event": "cudaEventRecord was added to a stream while an NCCL call on it is in progress",
     "nccl-early-call": "its last call is in progress",
     "nccl-lone-abort": "ncclCommAbort may wait for ever",

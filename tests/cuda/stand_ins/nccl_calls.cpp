@@ -54,13 +54,15 @@ void check_launch_order(const Stream& stream) {
   last = &stream;
 }
 
-bool launch(ncclComm& comm, Stream& stream, const std::shared_ptr<Transfer>& transfer, bool breaks) {
+/// Runs on whichever thread next asks for the communicator's state, as NCCL runs it on a thread of its own.
+bool launch(ncclComm& comm, Stream& stream, const Origin& origin, const std::shared_ptr<Transfer>& transfer,
+            bool breaks) {
   if (!comm.aborted && !run_until([&] { return !is_full(stream); })) return false;
   stream.awaits_nccl = false;
   if (comm.aborted) return true;
   check_launch_order(stream);
   on_streams.insert(&comm);
-  enqueue(stream, "an NCCL call", [&comm, transfer, breaks](Footprint& footprint) {
+  enqueue(stream, origin, [&comm, transfer, breaks](Footprint& footprint) {
     if (breaks) comm.error = ncclRemoteError;
     if (!transfer->advance(footprint)) return false;
     on_streams.erase(on_streams.find(&comm));
@@ -101,8 +103,9 @@ ncclResult_t ncclGroupEnd() {
   ended.stream->awaits_nccl = ended.comm->job_is_launch = true;
   return start_job(call, *ended.comm,
                    [comm = ended.comm, stream = ended.stream, breaks = range_matches("remote_error"),
+                    origin = origin_here("an NCCL call"),
                     transfer = std::make_shared<Transfer>(*ended.comm, ended.requests)] {
-                     return launch(*comm, *stream, transfer, breaks);
+                     return launch(*comm, *stream, origin, transfer, breaks);
                    });
 }
 

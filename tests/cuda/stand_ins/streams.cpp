@@ -48,18 +48,23 @@ bool is_full(const Stream& stream) {
   return static_cast<double>(stream.queue.size()) >= (stream.urgent ? urgent_depth : kDepth);
 }
 
-void enqueue(Stream& stream, const std::string& name, Work work) {
-  merge(stream.clock, seen_to_finish);
+Origin origin_here(const char* name) {
+  return {name, ranges().empty() ? "" : ranges().back(), seen_to_finish};
+}
+
+void enqueue(Stream& stream, const Origin& origin, Work work) {
+  const std::string name = origin.name;
+  merge(stream.clock, origin.seen_to_finish);
   ++stream.clock[stream.id];
   const auto beside = [&](const Stream* other) { return other->last_transfer > stream.clock[other->id]; };
   if (std::ranges::any_of(streams, beside)) count("overlapped " + name);
-  const std::string full_name = ranges().empty() ? name : fmt::format("{} ({})", name, ranges().back());
+  const std::string full_name = origin.range.empty() ? name : fmt::format("{} ({})", name, origin.range);
   stream.queue.push_back({Footprint({full_name, stream.id, stream.clock}), std::move(work)});
 }
 
 void submit(Call& call, Stream& stream, const char* name, const std::function<void(Footprint&)>& body) {
   wait_for_room(call, stream, name);
-  enqueue(stream, name, [body](Footprint& footprint) {
+  enqueue(stream, origin_here(name), [body](Footprint& footprint) {
     body(footprint);
     return true;
   });
@@ -68,7 +73,8 @@ void submit(Call& call, Stream& stream, const char* name, const std::function<vo
 void submit_wait(Call& call, Stream& stream, const Clock& clock) {
   wait_for_room(call, stream, "cudaStreamWaitEvent");
   merge(stream.clock, clock);
-  enqueue(stream, "cudaStreamWaitEvent", [clock](Footprint& /*none*/) { return has_passed(clock); });
+  enqueue(stream, origin_here("cudaStreamWaitEvent"),
+          [clock](Footprint& /*none*/) { return has_passed(clock); });
 }
 
 bool has_passed(const Clock& clock) {

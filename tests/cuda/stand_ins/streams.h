@@ -42,8 +42,16 @@ Stream* make_stream(bool urgent);
 /// Null is the default stream.
 Stream& stream_of(cudaStream_t handle);
 
+/// What an operation takes from the thread that asks for it, though another thread may add it to the stream.
+struct Origin {
+  const char* name;
+  std::string range;  // the innermost that is open, or ""
+  Clock seen_to_finish;
+};
+Origin origin_here(const char* name);
+
 bool is_full(const Stream& stream);
-void enqueue(Stream& stream, const std::string& name, Work work);
+void enqueue(Stream& stream, const Origin& origin, Work work);
 /// As a call from the host does it: blocks while the stream is full.
 void submit(Call& call, Stream& stream, const char* name, const std::function<void(Footprint&)>& body);
 void submit_wait(Call& call, Stream& stream, const Clock& clock);
