@@ -167,7 +167,8 @@ Plan make_plan(Manifest manifest, Topology topology, PlanOptions options, const 
   if (options.split.heads &&
       std::ranges::none_of(manifest.tensors, [](const Tensor& t) { return t.head_dim > 0; }))
     reject(
-        "--split heads: no tensor has a \"head_dim\"; give a config, or add it to the manifest's Q, K and V");
+        "--split heads: no tensor has a \"head_dim\". The heads of this model's Q, K and V are unknown, so "
+        "add it to them in the manifest");
   if (options.bucket_numel == 0)
     options.bucket_numel = std::max<int64_t>(40, topology.replicas()) * 1'000'000;
   Plan plan{.manifest = std::move(manifest), .topology = std::move(topology), .options = std::move(options)};

@@ -57,15 +57,16 @@ double RoundTime::shared_transfers() const {
   const double on_links = shared_bytes_ / hardware.tp_bytes_per_second;
   const double products = static_cast<double>(shared_spread_) / problem_->load_per_second;
   const double hidden = shared_ > 1 ? std::min(on_links, products) / 2 : 0;
-  constexpr double kPasses = 2.5;  // to pack a triangle, and to unpack and mirror one
-  return on_links - hidden + (1 + 2 * runs_) * hardware.latency_seconds +
-         kPasses * shared_bytes_ / hardware.memory_bytes_per_second;
+  // To pack a triangle, and to unpack and mirror one. A profile whose links outrun that calls traffic free.
+  constexpr double kPasses = 2.5;
+  const double packing = std::min(on_links, kPasses * shared_bytes_ / hardware.memory_bytes_per_second);
+  return on_links - hidden + packing + (1 + 2 * runs_) * hardware.latency_seconds;
 }
 
-std::vector<double> step_seconds(const Problem& problem, const Assignment& assignment) {
+std::vector<StepTime> step_times(const Problem& problem, const Assignment& assignment) {
   const int size = problem.host_group;
   std::vector<std::vector<RoundTime>> groups(problem.gpus / size);
-  std::vector<double> seconds(problem.gpus);
+  std::vector<StepTime> times(problem.gpus);
   for (const Unit& unit : problem.units) {
     const Grid& grid = problem.grid_of(unit);
     for (int i = unit.first; i < unit.first + unit.count; ++i) {
@@ -77,7 +78,7 @@ std::vector<double> step_seconds(const Problem& problem, const Assignment& assig
     }
     const int first = grid.gpu(grid.replica_of(assignment[unit.first].gpu), 0);
     for (int gpu = first; gpu < first + grid.shards; ++gpu)
-      seconds[gpu] +=
+      times[gpu].seconds +=
           static_cast<double>(unit.numel) * kTrafficPerElement / problem.hardware.memory_bytes_per_second;
   }
   for (int group = 0; group < count_of(groups); ++group) {
@@ -86,13 +87,17 @@ std::vector<double> step_seconds(const Problem& problem, const Assignment& assig
     // The first gather and the last scatter are exposed. Between them, transfers and computation overlap.
     double time = rounds.front().gather() + rounds.back().gather();
     double on_links = 0;
+    double products = 0;
     for (const RoundTime& round : rounds) {
       time += round.path() + round.shared_transfers();
+      products += round.path();
       on_links += 2 * round.gather() + round.shared_transfers();
     }
-    for (int gpu = group * size; gpu < (group + 1) * size; ++gpu) seconds[gpu] += std::max(time, on_links);
+    time = std::max(time, on_links);
+    for (int gpu = group * size; gpu < (group + 1) * size; ++gpu)
+      times[gpu] = {times[gpu].seconds + time, time - products};
   }
-  return seconds;
+  return times;
 }
 
 }  // namespace canzona

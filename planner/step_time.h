@@ -41,7 +41,11 @@ class RoundTime {
   double shared_bytes_ = 0;
 };
 
+struct StepTime {
+  double seconds = 0;
+  double traffic = 0;  // of those, the ones that free links would save
+};
 /// For each GPU: its host group's micro-groups, and the passes over the matrix elements that it owns.
-std::vector<double> step_seconds(const Problem& problem, const Assignment& assignment);
+std::vector<StepTime> step_times(const Problem& problem, const Assignment& assignment);
 
 }  // namespace canzona

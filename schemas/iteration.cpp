@@ -50,16 +50,28 @@ Iteration choose_iteration(const Settings& muon, Precision precision, bool gram_
   return given == "gram" || (given == "auto" && suits) ? Iteration::kGram : Iteration::kSymmetric;
 }
 
-/// Rounding leaves A with small negative eigenvalues, which each iteration multiplies by a^2. A run therefore
-/// ends, and A is formed afresh, before the product of its a's is too large for the precision. In fp16 that
-/// product must also stay within range.
-int end_of_run(const CoefficientSchedule& schedule, int first, int steps, Precision precision) {
+/// The largest singular value after an iteration, if `largest` was that before it.
+float largest_after(Coefficients k, float largest) {
+  constexpr int kSamples = 32;
+  float most = 0;
+  for (int i = 1; i <= kSamples; ++i) {
+    const float x = largest * static_cast<float>(i) / kSamples;
+    most = std::max(most, std::abs(x * (k.a + x * x * (k.b + x * x * k.c))));
+  }
+  return most;
+}
+
+/// Rounding leaves A with small negative eigenvalues, in proportion to its largest, and each iteration
+/// multiplies them by a^2. A run therefore ends, and A is formed afresh, before the product of its a's is too
+/// large for the precision. In 16 bits, on low-rank input, that product times X's `largest` singular value
+/// is safe at 49, overshoots at 57, and overflows at 62.
+int end_of_run(const CoefficientSchedule& schedule, int first, int steps, Precision precision,
+               float largest) {
   const bool wide = precision == Precision::kFp32;
   const int limit = wide ? steps : std::min(steps, first + (first == 0 ? 2 : 3));
+  const float most = wide ? 600 : 52 / largest;
   int end = first + 1;
-  for (float growth = schedule[first].a;
-       end < limit && (growth *= schedule[end].a) < (wide ? 600.0F : 200.0F);)
-    ++end;
+  for (float growth = schedule[first].a; end < limit && (growth *= schedule[end].a) < most;) ++end;
   return end;
 }
 
@@ -109,9 +121,14 @@ Runs::Runs(const Settings& muon, Processor processor, bool gram_pays, int at_lea
       iteration(choose_iteration(muon, precision, gram_pays)),
       coefficients(word_of(muon, "coefficients")),
       steps(static_cast<int>(number_of(muon, "ns_steps"))) {
-  for (int step = 0; step < steps;) {
-    starts_.set(step);
-    step = iteration == Iteration::kGram ? end_of_run(coefficients, step, steps, precision) : step + 1;
+  float largest = 1;
+  for (int step = 0, end = 0; step < steps; ++step) {
+    if (step == end) {
+      starts_.set(step);
+      end = iteration == Iteration::kGram ? end_of_run(coefficients, step, steps, precision, largest)
+                                          : step + 1;
+    }
+    if (end < steps && iteration == Iteration::kGram) largest = largest_after(coefficients[step], largest);
   }
   while (count() < std::min(at_least, steps)) {
     int longest = 0;

@@ -96,7 +96,8 @@ void validate(const Topology& t, const Manifest& manifest) {
   if (t.mesh) validate_mesh(t, manifest);
   if (t.stage_size() % (int64_t{t.ep} * t.etp) != 0) {
     if (t.etp == t.tp)
-      reject("--ep {} must divide the {} replicas (--dp{})", t.ep, t.replicas(), t.cp > 1 ? " x --cp" : "");
+      reject("--ep {} must divide the {} replicas (--dp{}){}", t.ep, t.replicas(), t.cp > 1 ? " x --cp" : "",
+             !t.fsdp && t.stage_size() % t.ep == 0 ? "; with --etp 1 it would fit" : "");
     reject("--ep {} x --etp {} must divide the {} GPUs of a stage", t.ep, t.etp, t.stage_size());
   }
   const int ep = t.mesh ? t.mesh->ep : t.ep;

@@ -12,15 +12,30 @@ ROOT = Path(__file__).resolve().parent.parent
 BUILD = Path(os.environ.get("CANZONA_BUILD", ROOT / "build"))
 CANZONA = BUILD / "bin" / "canzona"
 CANZONA_RUN = BUILD / "bin" / "canzona-run"
+# By its bare name, since LD_PRELOAD takes no path with a space.
+SABOTEUR = (
+    "LD_PRELOAD=libsaboteur.so",
+    f"LD_LIBRARY_PATH={BUILD / 'tests'}:{os.environ.get('LD_LIBRARY_PATH', '')}",
+)
 LONG = bool(os.environ.get("CANZONA_LONG_TESTS"))
+
+
+def deadlines(first):
+    """For a test that waits one out. A loaded machine can miss a short one before the fault under test has struck,
+    and the run is then made again with the next."""
+    return [first, 4 * first, 16 * first]
 
 
 def run(*command, status=0, timeout=120, env=None, more_output=str, **options):
     """Runs a command and checks its exit status, unless that is None. A timeout ends its children too."""
     words = [str(word) for word in command]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
-    environment = {**os.environ, **(env or {})}
-    with subprocess.Popen(words, text=True, env=environment, start_new_session=True, **pipes, **options) as p:
+    own = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)  # launchers that share one race to make it
+    environment = {**os.environ, "OMPI_MCA_orte_tmpdir_base": own.name, **(env or {})}
+    with (
+        own,
+        subprocess.Popen(words, text=True, env=environment, start_new_session=True, **pipes, **options) as p,
+    ):
         try:
             out, err = p.communicate(timeout=timeout)
         except subprocess.TimeoutExpired:

@@ -13,7 +13,7 @@ struct Loose {
   int fsdp = 0;
   int etp = 0;
   int expert_dim = -1;
-  std::string layout;
+  StageLayout layout;
   std::vector<std::string> settings;
 };
 
@@ -22,7 +22,7 @@ struct Loose {
 void resolve_topology(const Loose& loose, Topology& t) {
   if (loose.dp == 0 && loose.fsdp == 0) reject("--dp is required");
   t.dp = std::max(loose.dp, 1);
-  if (!loose.layout.empty() && t.vpp == 1 && t.pp > 1 && count_of(t.stage_layers) % t.pp == 0)
+  if (!loose.layout.layers.empty() && t.vpp == 1 && t.pp > 1 && count_of(t.stage_layers) % t.pp == 0)
     t.vpp = count_of(t.stage_layers) / t.pp;  // as Megatron infers it
   t.fsdp = loose.fsdp > 0;
   if (loose.expert_dim >= 0 && !t.fsdp) reject("--expert-dim needs --fsdp");
@@ -70,7 +70,8 @@ void add_topology_flags(CLI::App* app, Topology& t, Loose& loose) {
       "Layers in each (virtual) stage, or a layout of Megatron's such as Ett|tt|ttL (default: even)",
       [&t, &loose](const std::string& text) {
         if (is_stage_layout(text)) {
-          t.stage_layers = parse_stage_layout(loose.layout = text);
+          loose.layout = parse_stage_layout(text);
+          t.stage_layers = loose.layout.layers;
           return;
         }
         for (const std::string& field : split_text(text, ','))
@@ -186,9 +187,7 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
     return app.exit(error, console.out, console.err) == 0 ? 0 : 2;
   }
   if (*plan || *compare) resolve_topology(loose, r.topology);
-  if (const int stage = within("--stage-layers", [&] { return prediction_stage(loose.layout); });
-      stage + 1 < count_of(r.topology.stage_layers))
-    r.prediction_stage = stage;
+  r.prediction_stage = loose.layout.prediction_stage;
   r.options.hardware = r.hardware.empty()
                            ? default_hardware(r.options.processor)
                            : read_hardware(JsonDocument::load(r.hardware).root(), r.options.processor);

@@ -121,6 +121,9 @@ int plan_command(const Request& request, const Console& console) {
   emit(request.output, text, request, console);
   if (!request.output.empty() && request.output != "-") {
     const Analysis analysis(plan);
+    if (request.options.share == Share::kAlways && analysis.shared == 0)
+      console.err << "note: Nothing is shared. That takes --strategy joint, Muon, and shards that cut a "
+                     "matrix's long side alone.\n";
     console.err << fmt::format("wrote {}: {}, busiest GPU {} ({})\n", request.output, describe(plan.topology),
                                format_load(plan, analysis.load[analysis.busiest_gpu]), verdict(analysis));
   }
@@ -153,6 +156,8 @@ int check_command(const Request& request, const Console& console) {
   if (!request.model.empty()) {
     Manifest model = read_model(request.model, plan.options.model, console);
     if (plan.version == 1) keep_earlier_defaults(plan.manifest, model);
+    if (const int stage = prediction_stage(plan.manifest); stage >= 0 && prediction_stage(model) < 0)
+      place_prediction_layers(model, stage);  // as the plan's layout string did
     const std::string change = describe_difference(plan.manifest, model);
     findings.emplace_back(change.empty(), change.empty() ? "up to date with the model"
                                                          : "out of date: " + change + "; plan again");

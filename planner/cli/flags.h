@@ -29,7 +29,8 @@ inline void reject_unknown_flags(const CLI::App& app) {
     for (const std::string& name : option->get_lnames()) names.push_back("--" + name);
   }
   for (const std::string& word : app.remaining()) {
-    if (!word.starts_with("--") || word.size() == 2) continue;
+    if (!word.starts_with('-') || word.size() <= 2 || std::isdigit(static_cast<unsigned char>(word[1])) != 0)
+      continue;
     const std::string flag = word.substr(0, word.find('='));
     const std::string advice = suggest(flag, std::vector<std::string_view>(names.begin(), names.end()));
     reject("there is no flag {}; {}", printable(flag), advice.ends_with('?') ? advice : "see --help");

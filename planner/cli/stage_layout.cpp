@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "schemas/support/error.h"
+#include "schemas/support/numbers.h"
 #include "schemas/support/text.h"
 
 namespace canzona {
@@ -38,24 +39,19 @@ bool is_stage_layout(const std::string& text) {
   return text.find('|') != std::string::npos || text.starts_with('E') || text.starts_with('t');
 }
 
-std::vector<int64_t> parse_stage_layout(const std::string& text) {
+StageLayout parse_stage_layout(const std::string& text) {
   const std::vector<std::string> stages = split_text(expanded(text), '|');
-  std::vector<int64_t> counts;
-  for (const std::string& stage : stages) {
-    if (!counts.empty() && stage.find('E') != std::string::npos) reject("E must be on the first stage");
-    counts.push_back(std::ranges::count(stage, 't'));
-    if (counts.size() < stages.size() && stage.find('L') != std::string::npos)
-      reject("L must be on the last stage");
+  StageLayout layout;
+  for (int number = 0; number < count_of(stages); ++number) {
+    const auto count = [&](char letter) { return std::ranges::count(stages[number], letter); };
+    const bool last = number + 1 == count_of(stages);
+    if (count('E') > 0 && number > 0) reject("E must be on the first stage");
+    if (count('L') > 0 && !last) reject("L must be on the last stage");
+    if (count('m') > 0 && layout.prediction_stage >= 0) reject("every m must be on one stage");
+    if (count('m') > 0 && !last) layout.prediction_stage = number;
+    layout.layers.push_back(count('t'));
   }
-  return counts;
-}
-
-int prediction_stage(const std::string& text) {
-  const std::string layout = expanded(text);
-  const size_t at = layout.find('m');
-  if (at == std::string::npos) return -1;
-  if (layout.find('|', at) < layout.rfind('m')) reject("every m must be on one stage");
-  return static_cast<int>(std::ranges::count(layout.substr(0, at), '|'));
+  return layout;
 }
 
 }  // namespace canzona

@@ -245,6 +245,12 @@ void keep_earlier_defaults(const Manifest& planned, Manifest& model) {
     }
     if (!model.imported) continue;
     tensor.head_dim = 0;
+    if (!then.tp_dim) tensor.tp_dim.reset();
+    if (then.experts == 0 && tensor.experts > 0) {
+      tensor.experts = 0;
+      tensor.expert.reset();
+      tensor.stacked = then.stacked;
+    }
     if (tensor.fused && tensor.fused->kind == FusedKind::kMla) tensor.fused.reset();
     if (is_elementwise(tensor) && default_tensor(tensor.name, tensor.shape).update == then.update)
       tensor.update = then.update;

@@ -10,13 +10,13 @@ namespace {
 constexpr std::string_view kColumnParallel[]{
     "q_proj", "k_proj", "v_proj", "q_b_proj", "kv_b_proj", "wq", "wk", "wv", "query", "key", "value",
     "linear_q_proj", "linear_q_up_proj", "linear_kv_up_proj",
-    "gate_proj", "up_proj", "gate_up_proj", "w1", "w3", "fc1", "c_fc", "dense_h_to_4h", "linear_fc1"};
+    "gate_proj", "up_proj", "gate_up_proj", "w1", "w3", "fc1", "c_fc", "fc_in", "dense_h_to_4h", "linear_fc1"};
 constexpr std::string_view kAttention[]{
     "q_proj", "k_proj", "v_proj", "q_b_proj", "kv_b_proj", "wq", "wk", "wv", "query", "key", "value"};
 constexpr std::string_view kFusedQkv[]{"qkv", "qkv_proj", "wqkv", "query_key_value", "c_attn", "linear_qkv"};
 constexpr std::string_view kRowParallel[]{
     "o_proj", "out_proj", "wo", "linear_proj", "down_proj", "w2", "fc2", "c_proj", "dense_4h_to_h",
-    "linear_fc2"};
+    "fc_out", "linear_fc2"};
 constexpr std::string_view kReplicated[]{
     "gate", "router", "q_a_proj", "kv_a_proj_with_mqa", "linear_q_down_proj", "linear_kv_down_proj"};
 // clang-format on
@@ -61,7 +61,8 @@ void shard(Tensor& tensor, const Storage& storage) {
   if (!tensor.layer && (is_one_of(module, kEmbeddings) || is_one_of(module, kHeads))) {
     tensor.tp_dim = 0;
     if (module == "shared") tensor.update = Update::kElementwise;  // T5's embedding
-  } else if (is_one_of(module, kRowParallel)) {
+  } else if (is_one_of(module, kRowParallel) ||
+             (module == "dense" && mentions(tensor.name, {"attention.", "attn."}))) {
     if (!is_bias) tensor.tp_dim = first + (transposed ? 0 : 1);
   } else if (is_one_of(module, kColumnParallel) || is_one_of(module, kFusedQkv)) {
     tensor.tp_dim = out_dim;
@@ -121,7 +122,9 @@ std::vector<std::string> notes_on(const Manifest& manifest, const Topology& topo
          return !t.tp_dim && !is_one_of(module, kReplicated);
        });
   note(split.separates(FusedKind::kQkv), "Fused QKV tensors kept whole, as their parts are unknown",
-       [](const Tensor& t, const std::string& module) { return !t.fused && is_one_of(module, kFusedQkv); });
+       [](const Tensor& t, const std::string& module) {
+         return !t.fused && (is_one_of(module, kFusedQkv) || mentions(module, {"qkv"}));
+       });
   note(split.separates(FusedKind::kFc1), "Fused gate and up tensors kept whole, as their parts are unknown",
        [](const Tensor& t, const std::string& module) {
          return !t.fused && (mentions(module, {"gate_up"}) || module == "w13" || module == "input_linear");

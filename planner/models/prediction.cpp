@@ -3,6 +3,22 @@
 #include <algorithm>
 
 namespace canzona {
+namespace {
+
+/// DeepSeek numbers prediction layers among the others, and only their projection shows them.
+auto prediction_test(const Manifest& manifest) {
+  std::vector<std::string> stems;
+  for (const Tensor& tensor : manifest.tensors) {
+    if (tensor.name.ends_with("eh_proj.weight"))
+      stems.push_back(tensor.name.substr(0, tensor.name.rfind("eh_proj")));
+  }
+  return [stems](const Tensor& tensor) {
+    const auto has_stem = [&](const std::string& stem) { return tensor.name.starts_with(stem); };
+    return is_in_prediction(tensor.name) || std::ranges::any_of(stems, has_stem);
+  };
+}
+
+}  // namespace
 
 void add_prediction_layers(Manifest& manifest) {
   std::vector<Tensor>& tensors = manifest.tensors;
@@ -48,15 +64,15 @@ void add_prediction_layers(Manifest& manifest) {
 }
 
 void place_prediction_layers(Manifest& manifest, int stage) {
-  std::vector<std::string> stems;
-  for (const Tensor& tensor : manifest.tensors) {
-    if (tensor.name.ends_with("eh_proj.weight"))
-      stems.push_back(tensor.name.substr(0, tensor.name.rfind("eh_proj")));
-  }
+  const auto predicts = prediction_test(manifest);
   for (Tensor& tensor : manifest.tensors) {
-    const auto has_stem = [&](const std::string& stem) { return tensor.name.starts_with(stem); };
-    if (is_in_prediction(tensor.name) || std::ranges::any_of(stems, has_stem)) tensor.stage = stage;
+    if (predicts(tensor)) tensor.stage = stage;
   }
+}
+
+int prediction_stage(const Manifest& manifest) {
+  const auto found = std::ranges::find_if(manifest.tensors, prediction_test(manifest));
+  return found == manifest.tensors.end() ? -1 : found->stage.value_or(-1);
 }
 
 }  // namespace canzona

@@ -10,5 +10,7 @@ void add_prediction_layers(Manifest& manifest);
 
 /// Puts the model's multi-token prediction layers on this virtual stage, in place of the last.
 void place_prediction_layers(Manifest& manifest, int stage);
+/// The stage that they have been put on, or -1.
+int prediction_stage(const Manifest& manifest);
 
 }  // namespace canzona

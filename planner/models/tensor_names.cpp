@@ -69,6 +69,9 @@ std::optional<ExpertName> expert_name(const std::string& name) {
     if (words[i] != "experts") continue;
     const size_t next = words[i + 1] == "local_experts" && i + 2 < words.size() ? i + 2 : i + 1;
     if (is_number(words[next])) return ExpertName{group, std::stoi(words[next])};
+    if (const std::string_view stem = "expert_";
+        words[next].starts_with(stem) && is_number(words[next].substr(stem.size())))
+      return ExpertName{group, std::stoi(words[next].substr(stem.size()))};
     for (const std::string_view stem : {"weight", "bias"}) {
       if (words.back().starts_with(stem) && is_number(words.back().substr(stem.size()))) {
         return ExpertName{group, std::stoi(words.back().substr(stem.size()))};
@@ -157,7 +160,8 @@ void mark_experts(Manifest& manifest) {
       tensor.experts = count_of(numbers.at(name->group));
       continue;
     }
-    const bool weights = tensor.shape.size() == 3 && (name || mentions(tensor.name, {"moe."}));
+    const bool weights = tensor.shape.size() == 3 &&
+                         (name || mentions(tensor.name, {"moe.", ".input_linear.", ".output_linear."}));
     const bool biases = tensor.shape.size() == 2 && name && tensor.name.ends_with("bias");
     if ((!weights && !biases) || tensor.shape[0] > kMaxTensors) continue;
     tensor.stacked = true;

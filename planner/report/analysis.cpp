@@ -59,6 +59,11 @@ Analysis::Analysis(const Plan& plan)
       state_bytes(canzona::state_bytes(plan, plan.options.dtype)),
       timelines(plan.topology.world() / plan.topology.host_group_size()) {
   for_each_matrix(plan, [&](const PlannedMatrix& m) { matrices.push_back(m); });
+  const auto shareable = [&](const PlannedMatrix& m) {
+    return can_share(plan, *m.buffer, m.slot->tensor, plan.sharded(*m.buffer, m.slot->tensor), m.matrix);
+  };
+  bound_is_for_hosts = plan.version > 1 && plan.options.share == Share::kNever &&
+                       plan.topology.host_group_size() > 1 && std::ranges::any_of(matrices, shareable);
   for (const PlannedMatrix& m : matrices) {
     flops[m.task.gpu] += m.cost.flops;
     for (const Part& part : parts_of(plan, m)) {
@@ -80,8 +85,7 @@ Analysis::Analysis(const Plan& plan)
     if (limit != nullptr || load[m.task.gpu] != load[busiest_gpu] || load.size() == 1) continue;
     if (load_on(plan, m, m.task.gpu) != load[busiest_gpu]) continue;
     limit = &m;
-    limit_can_be_shared =
-        can_share(plan, *m.buffer, m.slot->tensor, plan.sharded(*m.buffer, m.slot->tensor), m.matrix);
+    limit_can_be_shared = shareable(m);
     busiest_gpu = m.task.gpu;
   }
   if (plan.lower_bound_load > 0) {

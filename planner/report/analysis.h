@@ -42,6 +42,7 @@ struct Analysis {
   double gap = 0;                        // of the busiest GPU over the lower bound
   const PlannedMatrix* limit = nullptr;  // a matrix that is by itself the busiest GPU's whole load
   bool limit_can_be_shared = false;
+  bool bound_is_for_hosts = false;  // whether it leaves out sharing that the topology would allow
 
   int buckets = 0;
   int64_t tensor_numel = 0;  // in all buffers, on one shard

@@ -22,7 +22,8 @@ struct Held {
   double gathered_bytes = 0;  // to have those matrices whole
   int matrices = 0;
   int iterations = 0;
-  bool needs_gather = false;
+  int slices = 1;  // of a stack, each on `ways` shards of its own
+  int ways = 1;
   double megatron_cost = 0;
 };
 
@@ -40,7 +41,6 @@ Held describe_slot(const Plan& plan, const Buffer& buffer, const Slot& slot) {
   const int ways = sharded.ways();
   Held held{slot.tensor, tensor.layer.value_or(-1 - slot.tensor), sharded.slot_numel()};
   held.state_bytes = held.numel * slice_state_bytes(buffer, plan.options.dtype);
-  held.needs_gather = ways > 1;
   const bool muon = plan.options.optimizer == "muon";
   held.iterations = muon ? static_cast<int>(number_of(plan.settings, "ns_steps")) : 0;
   const double gram_bytes = muon && word_of(plan.settings, "precision") == "fp32" ? 4 : 2;
@@ -72,6 +72,9 @@ Held describe_slot(const Plan& plan, const Buffer& buffer, const Slot& slot) {
   const int64_t each = tensor.numel() / (tensor.stacked ? tensor.shape[0] : 1);
   const auto [s, l] =
       std::minmax({tensor.shape[tensor.stacked ? 1 : 0], each / tensor.shape[tensor.stacked ? 1 : 0]});
+  held.slices =
+      tensor.stacked ? static_cast<int>(ceil_div(matrices.back().stack - matrices[0].stack + 1, stack)) : 1;
+  held.ways = ways;
   held.unsplit_flops = stack * standard(static_cast<double>(s), static_cast<double>(l));
   const auto rows = static_cast<double>(sharded.local_shape(0)[0]);
   const auto numel = static_cast<double>(held.numel);
@@ -203,10 +206,12 @@ std::vector<GpuCost> run_owner(Baseline baseline, std::vector<const Held*> owned
     all.state_bytes += held->state_bytes;
     all.step_seconds +=
         static_cast<double>(held->numel) * kTrafficPerElement / hardware.memory_bytes_per_second;
-    if (hosting && held->needs_gather) {
-      GpuCost& host = *std::ranges::min_element(hosts, {}, &GpuCost::flops);
-      host.flops += held->unsplit_flops;
-      host.tp_bytes += 4.0 * static_cast<double>(held->numel) * (shards - 1);
+    if (hosting && held->ways > 1) {
+      for (int slice = 0; slice < held->slices; ++slice) {
+        GpuCost& host = *std::ranges::min_element(hosts, {}, &GpuCost::flops);
+        host.flops += held->unsplit_flops;
+        host.tp_bytes += 4.0 * static_cast<double>(held->numel) * (held->ways - 1);
+      }
       continue;
     }
     const double bytes = distributed ? held->reduced_bytes : held->gathered_bytes;

@@ -54,7 +54,8 @@ std::vector<double> gpu_seconds(const Plan& plan) {
   std::vector<double> seconds;
   for (int stage = 0; stage < plan.topology.pp; ++stage) {
     const Problem problem = make_problem(plan, stage, Grain::kAnyCut);
-    std::ranges::copy(step_seconds(problem, stored_assignment(plan, stage)), std::back_inserter(seconds));
+    for (const StepTime& time : step_times(problem, stored_assignment(plan, stage)))
+      seconds.push_back(time.seconds);
   }
   for (const Buffer& buffer : plan.buffers) {
     if (buffer.update == Update::kMatrix) continue;

@@ -70,19 +70,40 @@ std::string holdings(const Plan& plan, const Analysis& a) {
   return out;
 }
 
+/// Whether TP would cut the long side of a Muon matrix that this topology does not let us share.
+bool shareable_under_tp(const Plan& plan, const PlannedMatrix& m) {
+  const Tensor& tensor = plan.manifest.tensors[m.slot->tensor];
+  if (plan.version == 1 || !tensor.tp_dim || tensor.cost ||
+      !plan.shareable.contains({m.matrix.rows, m.matrix.cols}))
+    return false;
+  const int side = *tensor.tp_dim - (tensor.stacked ? 1 : 0);
+  return side == 0 ? m.matrix.rows >= m.matrix.cols : side > 0 && m.matrix.cols >= m.matrix.rows;
+}
+
 std::string advice(const Plan& plan, const Analysis& a) {
   const PlannedMatrix& limit = *a.limit;
   if (a.limit_can_be_shared && !limit.task.shared()) {
     if (plan.options.share == Share::kAuto)
-      return "--share always would spread it, though this hardware's links are too slow for that to pay";
+      return "--share always would spread it, though the estimate says that would not be faster";
     return plan.options.strategy == Strategy::kJoint ? "--share auto would spread it over its TP group"
                                                      : "--strategy joint could share it over its TP group";
   }
   const Tensor& tensor = plan.manifest.tensors[limit.slot->tensor];
+  std::string sharing;
+  if (!a.limit_can_be_shared && shareable_under_tp(plan, limit)) {
+    if (plan.topology.fsdp) {
+      sharing = "it could be shared under --tp alone, which cuts only its long side";
+    } else {
+      sharing = tensor.experts > 0 && plan.topology.tp > 1 ? "it could be shared with --etp equal to --tp"
+                                                           : "--tp would let it be shared";
+    }
+  }
   if (tensor.fused && limit.matrix.numel() * (tensor.stacked ? tensor.shape[0] : 1) == tensor.numel()) {
-    return fmt::format("--split {} would update its parts separately, which changes the update",
+    return fmt::format("{}--split {} would update its parts separately, which changes the update",
+                       sharing.empty() ? "" : sharing + ", and\n",
                        tensor.fused->kind == FusedKind::kMla ? "mla" : "all");
   }
+  if (!sharing.empty()) return sharing;
   if (limit.task.shared()) return "a larger --tp would spread more of it, all but its core";
   if (plan.options.optimizer == "shampoo" || plan.options.optimizer == "soap")
     return "a lower --set max_preconditioner_dim, or a higher precondition_frequency, would";
@@ -102,9 +123,10 @@ std::string format_load(const Plan& plan, int64_t load) {
 }
 
 std::string verdict(const Analysis& a) {
-  if (a.gap == 0) return "optimal";
-  return a.gap < 1e-4 ? "under 0.01% above the lower bound"
-                      : fmt::format("{:.2f}% above the lower bound", 100 * a.gap);
+  const std::string among = a.bound_is_for_hosts ? " without sharing" : "";
+  if (a.gap == 0) return "optimal" + among;
+  return fmt::format("{} above the lower bound{}",
+                     a.gap < 1e-4 ? "under 0.01%" : fmt::format("{:.2f}%", 100 * a.gap), among);
 }
 
 std::string summary_text(const Plan& plan, const Analysis& a) {
@@ -152,7 +174,7 @@ std::string summary_text(const Plan& plan, const Analysis& a) {
   if (!a.matrices.empty()) out += "\n" + holdings(plan, a);
   if (a.limit != nullptr)
     out += fmt::format("This one matrix is the limit. More {} will not help;\n{}.\n",
-                       a.limit->task.shared() ? "replicas" : "GPUs", advice(plan, a));
+                       plan.version > 1 ? "replicas" : "GPUs", advice(plan, a));
   return out;
 }
 

@@ -28,12 +28,18 @@ bool counts_fit(const Problem& problem) {
   return int64_t{problem.kinds} * problem.grids[0].replicas <= 200'000;
 }
 
+struct Attempt {
+  bool shares_all;
+  double overhead_weight;  // of waits and passes over memory, beside products and traffic
+};
+
 class SharingSearch {
  public:
-  SharingSearch(const Problem& problem, const PlanOptions& options, double overhead_weight)
+  SharingSearch(const Problem& problem, const PlanOptions& options, Attempt attempt)
       : problem_(problem),
         options_(options),
-        overhead_weight_(overhead_weight),
+        shares_all_(attempt.shares_all),
+        overhead_weight_(attempt.overhead_weight),
         shards_(problem.grids[0].shards),
         owners_(problem),
         round_(problem) {
@@ -42,7 +48,7 @@ class SharingSearch {
       const Unit& unit = owners_.example(kind);
       double load = 0;
       for (const Item& item : problem.items_of(unit)) load += static_cast<double>(item.total);
-      kind_passes_.push_back(overhead_weight * static_cast<double>(unit.numel) * kTrafficPerElement /
+      kind_passes_.push_back(overhead_weight_ * static_cast<double>(unit.numel) * kTrafficPerElement /
                              problem.hardware.memory_bytes_per_second);
       kind_seconds_.push_back(load / shards_ / problem.load_per_second + kind_passes_.back());
       all += kind_seconds_.back() * owners_.units(kind);
@@ -122,10 +128,10 @@ class SharingSearch {
       round_.add(problem_.items[items[at]], tasks[at].runs, host);
     }
     budget_.spend(4 * count_of(items) + 10);
-    const double seconds =
-        std::max(round_.path() + 2 * round_.gather(problem_.cap_bytes), 2 * round_.gather()) +
-        round_.shared_transfers();
-    return round_.busiest() + overhead_weight_ * (seconds - round_.busiest());
+    const double path = round_.path();
+    const double seconds = std::max(path + 2 * round_.gather(problem_.cap_bytes), 2 * round_.gather()) +
+                           round_.shared_transfers();
+    return seconds - (1 - overhead_weight_) * (path - round_.busiest());
   }
 
   const Choice& best(const Counts& owner) {
@@ -142,7 +148,7 @@ class SharingSearch {
     const int most = count_of(shareable);
     const int stride = static_cast<int>(ceil_div(std::max(most, 1), kMostChoices));
     Assignment tasks(items.size());
-    for (int shared = options_.share == Share::kAlways ? most : 0; shared <= most; ++shared) {
+    for (int shared = shares_all_ ? most : 0; shared <= most; ++shared) {
       if (shared % stride != 0 && shared < most && load(shareable[shared]) == load(shareable[shared - 1]))
         continue;
       // More runs help for as long as the core is the limit, and then never again.
@@ -159,7 +165,8 @@ class SharingSearch {
 
   const Problem& problem_;
   const PlanOptions& options_;
-  double overhead_weight_;  // of waits, transfers and passes over memory, beside the busiest GPU's products
+  bool shares_all_;
+  double overhead_weight_;
   int shards_;
   Owners owners_;
   RoundTime round_;
@@ -178,20 +185,25 @@ std::vector<Assignment> search_shared(const Problem& problem, const PlanOptions&
                                       const Assignment& hosted) {
   double mean = 0;
   for (const Item& item : problem.items) mean += static_cast<double>(item.total) / problem.gpus;
+  const bool by_kind = can_deal_by_kind(problem);
+  // Trades can end in a poor mix, so sharing everything is tried too. For experts there is no mix.
+  std::vector<Attempt> attempts{{false, 1}, {false, 1.0 / 16}, {true, 1}, {true, 1.0 / 16}};
+  if (!by_kind) attempts = {{false, 1}, {true, 1}};
+  if (options.share == Share::kAlways) attempts = {{true, 1}, {true, 1.0 / 16}};
   std::vector<Assignment> found;
-  for (const double overhead_weight : {1.0, 1.0 / 16}) {
+  for (const Attempt attempt : attempts) {
     Assignment tasks = hosted.empty() ? Assignment(problem.items.size()) : hosted;
-    for (size_t i = 0; i < tasks.size() && options.share == Share::kAlways; ++i) {
+    for (size_t i = 0; i < tasks.size() && attempt.shares_all; ++i) {
       if (problem.items[i].sharing >= 0) tasks[i].runs = problem.runs[0].count();
     }
     if (problem.units[0].grid == 0 && counts_fit(problem))
-      SharingSearch(problem, options, overhead_weight).run(hosted, tasks);
+      SharingSearch(problem, options, attempt).run(hosted, tasks);
     const Problem priced = as_priced(problem, tasks);
-    if (!can_deal_by_kind(problem)) descend(priced, {.keep_owners = options.keep_order}, tasks);
+    if (!by_kind) descend(priced, {.keep_owners = options.keep_order}, tasks);
     form_micro_groups(priced, tasks);
     const double busiest = static_cast<double>(std::ranges::max(gpu_loads(problem, tasks)));
     found.push_back(std::move(tasks));
-    if (!can_deal_by_kind(problem) || busiest < 1.01 * mean) break;
+    if ((attempt.shares_all && !by_kind) || busiest < 1.01 * mean) break;
   }
   return found;
 }

@@ -9,7 +9,7 @@ bool can_deal_by_kind(const Problem& problem);
 
 /// Chooses which matrices are shared and in how many runs, and the owners and hosts that suit that choice.
 /// `hosted` may be empty for such a stage if its order is free. Experts start where it has them.
-/// Returns a few complete assignments, the one for the least time and the one for the least work.
+/// Returns a few complete assignments, which weigh time against work in different ways.
 std::vector<Assignment> search_shared(const Problem& problem, const PlanOptions& options,
                                       const Assignment& hosted);
 

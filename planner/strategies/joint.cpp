@@ -170,28 +170,61 @@ struct Found {
   const Problem* problem = nullptr;  // whose units it keeps whole
   Candidate candidate;
   double seconds = 0;
+  double certain_seconds = 0;  // of products and traffic, on the GPU with the most
 
-  /// The busiest GPU's work is certain, and the rest of the estimate is a model, so that counts for a third.
-  double merit() const {
-    return seconds + 2 * static_cast<double>(candidate.score.busiest) / problem->load_per_second;
-  }
+  /// Waits and passes over memory are the loosest part of the estimate, so they count for a third.
+  double merit() const { return seconds + 2 * certain_seconds; }
 };
 
 Found timed(const Problem& problem, Candidate candidate) {
-  const double seconds = std::ranges::max(step_seconds(problem, candidate.tasks));
-  return {&problem, std::move(candidate), seconds};
+  const std::vector<StepTime> times = step_times(problem, candidate.tasks);
+  const std::vector<int64_t> loads = gpu_loads(problem, candidate.tasks);
+  Found found{&problem, std::move(candidate)};
+  for (int gpu = 0; gpu < problem.gpus; ++gpu) {
+    const double products = static_cast<double>(loads[gpu]) / problem.load_per_second;
+    found.seconds = std::max(found.seconds, times[gpu].seconds);
+    found.certain_seconds = std::max(found.certain_seconds, products + times[gpu].traffic);
+  }
+  return found;
+}
+
+/// Nothing hides the first gather and the last scatter, so halves the micro-groups while that pays, and their
+/// critical path stays within `longest_path`.
+Found with_shorter_rounds(Found best, int64_t longest_path = kMaxCost) {
+  const Problem& problem = *best.problem;
+  const auto [busiest, path, peak, group_peak] = best.candidate.score;
+  if (best.certain_seconds - static_cast<double>(busiest) / problem.load_per_second < 0.02 * best.seconds)
+    return best;
+  longest_path = std::min(longest_path, std::max(path, busiest + busiest / 40));
+  Problem halved = as_priced(problem, best.candidate.tasks);
+  std::vector<int64_t> bytes(problem.gpus);
+  for (size_t i = 0; i < halved.items.size(); ++i)
+    bytes[best.candidate.tasks[i].gpu] += halved.items[i].bytes;
+  const int64_t largest = std::ranges::max(halved.items, {}, &Item::bytes).bytes;
+  halved.cap_bytes = std::min(halved.cap_bytes, std::ranges::max(bytes));
+  for (int halvings = 0; halvings < 3 && halved.cap_bytes > largest; ++halvings) {
+    halved.cap_bytes = std::max(largest, halved.cap_bytes / 2);
+    Assignment tasks = best.candidate.tasks;
+    form_micro_groups(halved, tasks);
+    const Score found = score(problem, tasks);
+    Found next = timed(problem, {std::move(tasks), found});
+    if (next.seconds > 1.02 * best.seconds) break;
+    if (found.path <= longest_path && next.seconds < 0.99 * best.seconds) best = std::move(next);
+  }
+  return best;
 }
 
 Found best_hosted(const Stage& stage, const PlanOptions& options, const Assignment& paper) {
   const int64_t bound = stage.hosted_bound;
+  const int64_t papers_path = score(stage.coarse, paper).path;
   Candidate best = Search(stage.coarse, options, bound, paper).run();
   // Cutting between the parts of a tensor makes more buckets, so it has to pay.
   if (stage.fine.units.size() > stage.coarse.units.size() && best.score.busiest > bound + bound / 1000) {
     Candidate finer = Search(stage.fine, options, bound, best.tasks).run();
     if (finer.score.busiest < best.score.busiest - best.score.busiest / 1000)
-      return timed(stage.fine, std::move(finer));
+      return with_shorter_rounds(timed(stage.fine, std::move(finer)), papers_path);
   }
-  return timed(stage.coarse, std::move(best));
+  return with_shorter_rounds(timed(stage.coarse, std::move(best)), papers_path);
 }
 
 /// The best of those that are no slower than `most_seconds`, if there is one.
@@ -204,7 +237,7 @@ std::optional<Found> best_shared(const Stage& stage, const PlanOptions& options,
     for (Assignment& tasks :
          search_shared(problem, options, seeded ? hosted->candidate.tasks : Assignment())) {
       const Score found = score(problem, tasks);
-      Found next = timed(problem, {std::move(tasks), found});
+      Found next = with_shorter_rounds(timed(problem, {std::move(tasks), found}));
       if (next.seconds <= most_seconds && (!best || next.merit() < margin * best->merit()))
         best = std::move(next);
     }

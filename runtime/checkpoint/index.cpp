@@ -76,6 +76,8 @@ void write_index(const std::filesystem::path& folder, const CheckpointIndex& ind
   write_file_atomically(paths.state() / "checkpoint.json", text);
   File(folder, File::Mode::kRead).sync();
   std::filesystem::rename(paths.state() / "checkpoint.json", paths.index());
+  within(paths.index().string() + " is in place, but may not survive a crash",
+         [&] { File(folder, File::Mode::kRead).sync(); });
 }
 
 }  // namespace canzona

@@ -15,14 +15,41 @@ Region region_of(int64_t row, int64_t col, int64_t rows, int64_t cols) {
   return {{{row, row + rows}}, {{col, col + cols}}};
 }
 
+/// Copies rectangles from the rank files into a band of rows.
+class BandReader {
+ public:
+  struct Rectangle {
+    int file;
+    int64_t offset, cols;  // of the stored piece
+    Overlap at;
+  };
+
+  explicit BandReader(CheckpointPaths paths) : paths_(std::move(paths)) {}
+
+  void read(const Rectangle& r, float* band, int64_t width) {
+    if (open_rank_ != r.file) open_.emplace(paths_.rank_file(open_rank_ = r.file), File::Mode::kRead);
+    const Overlap& o = r.at;
+    const int64_t run = o.cols == width && o.cols == r.cols ? o.rows : 1;  // rows contiguous on both sides
+    for (int64_t row = 0; row < o.rows; row += run) {
+      open_->read_at(r.offset + 4 * ((o.b_row + row) * r.cols + o.b_col),
+                     band + (o.a_row + row) * width + o.a_col, 4 * run * o.cols);
+    }
+  }
+
+ private:
+  CheckpointPaths paths_;
+  int open_rank_ = -1;
+  std::optional<File> open_;
+};
+
 class Loader {
  public:
   Loader(Engine& engine, const std::string& folder)
       : engine_(engine),
         layout_(engine.layout()),
-        index_(read_index(folder)),
+        index_(engine.session().patiently([folder] { return read_index(folder); })),
         paths_{folder, index_.generation},
-        saved_(load_plan(paths_.plan())) {
+        saved_(engine.session().patiently([path = paths_.plan()] { return load_plan(path); })) {
     if (saved_.hash != index_.plan_hash || count_of(index_.files) != saved_.topology.world() ||
         index_.tensor_steps.size() != saved_.manifest.tensors.size()) {
       reject("{}: corrupt: it is not the plan that {} names", paths_.plan().string(),
@@ -45,7 +72,8 @@ class Loader {
 
   void find_pieces() {
     for (const int file : needed_files(engine_, saved_, matching_)) {
-      for (StoredPiece& piece : read_rank_header(paths_.rank_file(file)))
+      const auto read = [path = paths_.rank_file(file)] { return read_rank_header(path); };
+      for (StoredPiece& piece : engine_.session().patiently(read))
         stored_[piece.key].emplace_back(file, std::move(piece));
     }
     std::set<std::string> needed;
@@ -83,6 +111,7 @@ class Loader {
   }
 
   void restore() {
+    const auto reader = std::make_shared<BandReader>(paths_);
     std::vector<float> band;
     for (const StateEntry& entry : engine_.state()) {
       const bool restores = matching_.restores(entry.tensor, entry.field);
@@ -94,12 +123,19 @@ class Loader {
         // Vocabulary padding that the checkpoint lacks keeps its weights, and starts with no moments.
         if (entry.field == "master" && entry.row + row + rows > entry.model_rows)
           engine_.session().device().download(band.data(), data, 4 * std::ssize(band));
+        std::vector<BandReader::Rectangle> rectangles;
         for (const auto& [file, piece] : pieces) {
           for (const Overlap& o : overlaps(region_of(entry.row + row, entry.col, rows, entry.cols),
                                            region_of(piece.row, piece.col, piece.rows, piece.cols))) {
-            read_rectangle(file, piece, o, band.data(), entry.cols);
+            rectangles.push_back({file, piece.offset, piece.cols, o});
           }
         }
+        band = engine_.session().patiently(
+            [reader, rectangles, width = entry.cols, band = std::move(band)]() mutable {
+              for (const BandReader::Rectangle& rectangle : rectangles)
+                reader->read(rectangle, band.data(), width);
+              return std::move(band);
+            });
         engine_.session().device().upload(data, band.data(), 4 * std::ssize(band));
       });
     }
@@ -127,16 +163,6 @@ class Loader {
            paths_.folder.string(), what, printable(key));
   }
 
-  void read_rectangle(int file, const StoredPiece& piece, const Overlap& o, float* band, int64_t width) {
-    if (open_rank_ != file) open_.emplace(paths_.rank_file(open_rank_ = file), File::Mode::kRead);
-    const int64_t run =
-        o.cols == width && o.cols == piece.cols ? o.rows : 1;  // rows that are contiguous on both sides
-    for (int64_t row = 0; row < o.rows; row += run) {
-      open_->read_at(piece.offset + 4 * ((o.b_row + row) * piece.cols + o.b_col),
-                     band + (o.a_row + row) * width + o.a_col, 4 * run * o.cols);
-    }
-  }
-
   Engine& engine_;
   const RankLayout& layout_;
   CheckpointIndex index_;
@@ -144,8 +170,6 @@ class Loader {
   Plan saved_;
   Matching matching_;
   std::map<std::string, std::vector<std::pair<int, StoredPiece>>> stored_;
-  int open_rank_ = -1;
-  std::optional<File> open_;
 };
 
 }  // namespace

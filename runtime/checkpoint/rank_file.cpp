@@ -40,25 +40,30 @@ WrittenFile write_rank_file(Engine& engine, const std::string& path) {
   std::string text = header.dump();
   text.resize(round_up(std::ssize(text), 8), ' ');
 
-  const auto file = std::make_shared<File>(path, File::Mode::kWrite);
+  Session& session = engine.session();
+  const auto file = session.patiently([path] { return std::make_shared<File>(path, File::Mode::kWrite); });
   Checksum checksum;
-  const auto put = [&](const void* data, size_t size) {
-    const std::string_view bytes(static_cast<const char*>(data), size);
-    checksum.add(bytes);
-    file->write(bytes);
+  const auto put = [&](auto values) {
+    const auto bytes_of = [](const auto& all) {
+      return std::string_view(reinterpret_cast<const char*>(all.data()), all.size() * sizeof all[0]);
+    };
+    checksum.add(bytes_of(values));
+    return session.patiently([file, bytes_of, values = std::move(values)]() mutable {
+      file->write(bytes_of(values));
+      return std::move(values);
+    });
   };
-  const uint64_t length = text.size();
-  put(&length, sizeof length);
-  put(text.data(), text.size());
+  put(std::array<int64_t, 1>{std::ssize(text)});
+  put(text);
   std::vector<float> band;
   for (const StateEntry& entry : engine.state()) {
     if (entry.duplicate) continue;
     for_each_band(entry, [&](int64_t row, int64_t rows) {
       band.resize(rows * entry.cols);
-      engine.session().device().download(band.data(), entry.data + row * entry.stride, 4 * std::ssize(band));
+      session.device().download(band.data(), entry.data + row * entry.stride, 4 * std::ssize(band));
       if (entry.parameters != nullptr)
-        take_changed_parameters(engine.session().device(), entry.parameters + row * entry.stride, band);
-      put(band.data(), 4 * band.size());
+        take_changed_parameters(session.device(), entry.parameters + row * entry.stride, band);
+      band = put(std::move(band));
     });
   }
   return {8 + std::ssize(text) + offset, checksum.value(), file};

@@ -139,6 +139,8 @@ std::vector<double> Session::add_up(std::vector<double> values, const std::strin
 void Session::together(const std::string& label, const std::function<void()>& body) {
   std::string message;
   Fault fault = Fault::kFile;
+  joint_label_ = label;
+  last_beat_ = Moment::clock::now();
   try {
     body();
   } catch (const Error& error) {
@@ -149,9 +151,9 @@ void Session::together(const std::string& label, const std::function<void()>& bo
     message = error.what();
   }
   const int world = groups_.size(CANZONA_WORLD);
-  std::vector<double> lengths(world);
-  lengths[groups_.rank] = static_cast<double>(message.size());
-  lengths = add_up(std::move(lengths), label);
+  std::vector<double> lengths = beat(false, message.size());
+  while (lengths.back() > 0) lengths = beat(false, message.size());
+  lengths.pop_back();
   const int first = static_cast<int>(std::ranges::find_if(lengths, [](double length) { return length > 0; }) -
                                      lengths.begin());
   if (first == world) return;
@@ -167,21 +169,28 @@ void Session::together(const std::string& label, const std::function<void()>& bo
               first == groups_.rank ? message : fmt::format("on rank {}: {}", first, message));
 }
 
-void Session::together_patiently(const std::string& label, std::function<void()> body) {
-  std::packaged_task<void()> task(std::move(body));
-  std::future<void> result = task.get_future();
-  std::thread(std::move(task)).detach();
-  const std::chrono::duration<double> beat(std::min(1.0, timeout_seconds_ / 4));
+std::vector<double> Session::beat(bool busy, size_t error_length) {
+  std::vector<double> values(groups_.size(CANZONA_WORLD) + 1);
+  values[groups_.rank] = static_cast<double>(error_length);
+  values.back() = busy ? 1 : 0;
+  values = add_up(std::move(values), joint_label_);
+  last_beat_ = Moment::clock::now();
+  return values;
+}
+
+void Session::beat_until(const std::function<bool(Moment)>& is_done_by) {
+  const auto lasting = [](double seconds) {
+    return std::chrono::duration_cast<Moment::duration>(std::chrono::duration<double>(seconds));
+  };
+  const auto interval = lasting(std::min(1.0, timeout_seconds_ / 4));
   const double most_seconds = std::max(3600.0, timeout_seconds_);
-  const int64_t begin = monotonic_nanoseconds();
-  for (std::vector<double> ranks{1, 0}; ranks[0] > 0;) {
-    const bool busy = result.wait_for(beat) == std::future_status::timeout;
-    const bool overdue = busy && static_cast<double>(monotonic_nanoseconds() - begin) * 1e-9 > most_seconds;
-    ranks = add_up({busy ? 1.0 : 0.0, overdue ? 1.0 : 0.0}, label);
-    if (ranks[1] > 0)
-      fail(Fault::kDevice, "{}: the file system did not answer within {} s", label, most_seconds);
-  }
-  together(label, [&] { result.get(); });
+  const Moment begin = Moment::clock::now();
+  do {
+    const Moment now = Moment::clock::now();
+    if (std::chrono::duration<double>(now - begin).count() > most_seconds)
+      fail(Fault::kDevice, "{}: the file system did not answer within {} s", joint_label_, most_seconds);
+    if (now >= last_beat_ + interval) beat(true);
+  } while (!is_done_by(last_beat_ + interval));
 }
 
 void Session::warn(std::string message) {

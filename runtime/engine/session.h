@@ -1,10 +1,13 @@
 #pragma once
 
+#include <chrono>
 #include <deque>
 #include <functional>
+#include <future>
 #include <mutex>
 #include <optional>
 #include <string>
+#include <thread>
 
 #include "runtime/device/communicator.h"
 #include "schemas/support/log.h"
@@ -82,16 +85,32 @@ class Session {
   std::vector<double> add_up(std::vector<double> values, const std::string& label);
   /// Runs `body` on every rank, and if it fails on any, raises the lowest such rank's error on all.
   void together(const std::string& label, const std::function<void()>& body);
-  /// The same for work on files alone, which may take longer than a wait for another rank: it runs on a
-  /// thread, while the ranks tell each other that they are alive. It may outlive the call, so it must own
-  /// what it uses.
-  void together_patiently(const std::string& label, std::function<void()> body);
+  /// Inside such a body: work on files alone, which may take longer than a wait for another rank. It runs on
+  /// a thread, while this one tells the others that it is alive. It may outlive the call, so it must own what
+  /// it uses.
+  template <class Work>
+  auto patiently(Work work) {
+    std::packaged_task<decltype(work())()> task(std::move(work));
+    auto result = task.get_future();
+    std::thread(std::move(task)).detach();
+    beat_until([&](Moment moment) { return result.wait_until(moment) == std::future_status::ready; });
+    return result.get();
+  }
+  /// A body that is all such work.
+  void together_patiently(const std::string& label, std::function<void()> work) {
+    together(label, [&] { patiently(std::move(work)); });
+  }
 
   void warn(std::string message);
   std::optional<std::string> take_warning();
 
  private:
+  using Moment = std::chrono::steady_clock::time_point;
+
   void wind_down();
+  /// For each rank, the length of its error, and last the number of ranks that are still at work.
+  std::vector<double> beat(bool busy, size_t error_length = 0);
+  void beat_until(const std::function<bool(Moment)>& is_done_by);
 
   Backend backend_;
   const Groups& groups_;
@@ -102,7 +121,9 @@ class Session {
   Transfer& small_;  // for add_up
   Allocation small_memory_;
   const Transfer* busy_with_ = nullptr;  // during a call of the communicator, and after one has failed
-  std::mutex warning_mutex_;             // tasks warn from their own threads
+  std::string joint_label_;              // of the body that the ranks are in together
+  Moment last_beat_;
+  std::mutex warning_mutex_;  // tasks warn from their own threads
   std::deque<std::string> warnings_;
 };
 

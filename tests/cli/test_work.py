@@ -71,3 +71,50 @@ def test_a_side_that_the_solver_cannot_take_is_refused():
 def test_a_plan_of_version_1_reports_as_it_did():
     found = canzona.Plan.load(SAMPLES / "plan-v1.json").summary()
     assert json.loads((SAMPLES / "plan-v1-summary.json").read_text()).items() <= found.items()
+
+
+MIXTRAL = {"model_type": "mixtral", "num_hidden_layers": 8}
+
+
+def test_experts_are_shared_where_that_is_faster():
+    auto, never = (
+        canzona.plan(MIXTRAL, dp=128, tp=8, ep=8, share=share).summary() for share in ("auto", "never")
+    )
+    assert (
+        auto["shared_matrices"] >= 8 * 8 * 2
+        and auto["estimated_step_seconds"] < 0.6 * never["estimated_step_seconds"]
+    )
+
+
+def test_shorter_micro_groups_hide_the_transfers_of_many_small_experts():
+    methods = compare("qwen3-30b-a3b", "--layout", "hf", "--layers", 24, "--dp", 8, "--tp", 8, "--ep", 8)
+    assert methods["joint"]["estimated_step_seconds"] < methods["lb-asc"]["estimated_step_seconds"]
+
+
+def test_with_free_links_a_choice_for_each_matrix_is_as_good_as_sharing_all(tmp_path):
+    free = write_json(tmp_path / "free.json", {"tp_bytes_per_second": 1e18, "latency_seconds": 0})
+    for model, dp in (("qwen3-8b", 16), ("qwen3-4b", 16)):
+        auto, always = (
+            canzona.plan(model, dp=dp, tp=4, hardware=free, share=share).summary()["busiest_work"]
+            for share in ("auto", "always")
+        )
+        assert auto <= 1.01 * always
+
+
+def test_no_baseline_does_less_than_all_the_work_of_experts_on_a_mesh():
+    flags = ("--layout", "hf", "--layers", 2, "--fsdp", 4, "--tp", 4, "--set", "iteration=standard")
+    methods = compare("qwen3-30b-a3b", *flags, "--share", "never")
+    assert min(m["busiest_work"] for m in methods.values()) == methods["joint"]["busiest_work"]
+
+
+@pytest.mark.parametrize(
+    ("options", "advice", "remedy"),
+    [
+        ({"dp": 512}, "--tp would let it be shared", {"dp": 512, "tp": 2}),
+        ({"dp": 64, "fsdp": 2, "tp": 4}, "could be shared under --tp alone", {"dp": 64, "tp": 8}),
+        ({"dp": 64, "tp": 8, "strategy": "lb-asc"}, "optimal without sharing", {"dp": 64, "tp": 8}),
+    ],
+)
+def test_advice_on_a_limiting_matrix_helps(options, advice, remedy):
+    before, after = (canzona.plan("qwen3-32b", layout="hf", layers=8, **flags) for flags in (options, remedy))
+    assert advice in str(before) and after.summary()["busiest_work"] < 0.7 * before.summary()["busiest_work"]

@@ -133,7 +133,7 @@ class Scenarios {
 
   /// Rank 1 stops after a step. The others take one more, and then wait in their own code.
   void stall() {
-    AsyncTrainer trainer(plan_, cuda_config(has("slow-start") ? 8 : 2));
+    AsyncTrainer trainer(plan_, cuda_config(deadline()));
     if (rank_ != 1) {
       say("failure", failure_of([&] {
             trainer.step();
@@ -149,7 +149,7 @@ class Scenarios {
   void absent() {
     for (ncclResult_t state = ncclInProgress; comm_ != nullptr && state == ncclInProgress; nap())
       must(ncclCommGetAsyncError(comm_, &state));
-    const canzona_config config = cuda_config(0.2);
+    const canzona_config config = cuda_config(deadline());
     if (rank_ != 1) say("failure", failure_of([&] { Runtime(plan_, config); }));
     stand_in::barrier();
   }
@@ -184,6 +184,12 @@ class Scenarios {
 
  private:
   bool has(const std::string& option) const { return options_.contains(option); }
+
+  /// From the option "deadline=SECONDS".
+  double deadline() const {
+    const std::string& option = *options_.lower_bound("deadline=");
+    return std::stod(option.substr(option.find('=') + 1));
+  }
 
   template <class T>
   void say(std::string_view key, const T& value) const {

@@ -13,18 +13,28 @@ CANNOT_FAIL = re.compile(r"Get(Error|Status)String|LastError")
 FOR_THE_LOG = re.compile(r"(Runtime|Driver)GetVersion|(cublas|cusolver)Get(Version|Property)")
 
 
+def stalled(plan, queue, first_deadline):
+    """What rank 0 says when rank 1 stops after the start-up."""
+    *shorter, longest = harness.deadlines(first_deadline)
+    for seconds in shorter:
+        ranks = scenario(2, "stall", plan, f"deadline={seconds}", switches={"queue": queue}, status=None)
+        if "failure" in ranks[0].values:
+            return ranks[0].values
+    return scenario(2, "stall", plan, f"deadline={longest}", switches={"queue": queue})[0].values
+
+
 @pytest.mark.parametrize("queue", [1024, 2, 3, 5, 8])
 def test_a_stalled_rank_is_named_even_when_the_launch_queue_is_full(tmp_path, queue):
-    values = scenario(2, "stall", make_plan(tmp_path, "tiny", "--dp 2"), switches={"queue": queue})[0].values
-    stuck = r"reduce-scatter of bucket 0 did not finish within 2 s: one of ranks 0, 1 has stopped"
-    behind = r"(reduce-scatter|all-reduce) of .* did not start within 2 s"
+    values = stalled(make_plan(tmp_path, "tiny", "--dp 2"), queue, 1)
+    stuck = r"reduce-scatter of bucket 0 did not finish within \d+ s: one of ranks 0, 1 has stopped"
+    behind = r"(reduce-scatter|all-reduce) of .* did not start within \d+ s"
     assert re.match(f"rank 0: ({stuck}|{behind})" if queue < 1024 else f"rank 0: {stuck}", values["failure"])
     assert "the runtime failed earlier" in values["next failure"]
 
 
 def test_the_oldest_of_hundreds_of_stuck_collectives_is_named(tmp_path):
     plan = make_plan(tmp_path, "crowd", "--dp 2 --bucket-size 1")
-    failure = scenario(2, "stall", plan, "slow-start", switches={"queue": 10000})[0].values["failure"]
+    failure = stalled(plan, 10000, 2)["failure"]
     assert failure.startswith("rank 0: reduce-scatter of bucket 0 did not finish")
 
 
@@ -32,8 +42,8 @@ def test_the_oldest_of_hundreds_of_stuck_collectives_is_named(tmp_path):
     ("options", "call"), [([], "ncclCommInitRankConfig"), (["adopt", "may-leak"], "ncclCommSplit")]
 )
 def test_a_rank_that_never_starts_ends_in_a_timeout(tmp_path, options, call):
-    values = scenario(2, "absent", make_plan(tmp_path, "tiny", "--dp 2"), *options)[0].values
-    assert values["failure"].startswith(f"rank 0: {call} did not start within 0.2 s")
+    values = scenario(2, "absent", make_plan(tmp_path, "tiny", "--dp 2"), "deadline=0.5", *options)[0].values
+    assert re.match(rf"rank 0: {call} did not (start|return) within 0\.5 s", values["failure"])
 
 
 @pytest.mark.parametrize("label", ["gather of micro-group 0", "comparison of plans"])

@@ -73,10 +73,11 @@ def test_switches_from_stock_muon_halfway(tmp_path, ranks, flags):
 @pytest.mark.parametrize(
     ("model", "before", "after"),
     [
-        pytest.param(OVERLAP, (2, TP), (2, PP), id="tp2-to-pp2"),
+        pytest.param("", (2, TP), (2, f"{PP} {OVERLAP}"), id="tp2-to-pp2-distributed"),
         *(
             pytest.param(*case, id=name, marks=long)
             for name, *case in [
+                ("tp2-to-pp2", OVERLAP, (2, TP), (2, PP)),
                 ("virtual-to-tp2", f"{OVERLAP} --num-layers 4", (4, VPP), (4, TP)),
                 ("dp4-to-one", f"{UNTIED} --position-embedding-type learned_absolute", (4, ""), (1, "")),
                 ("parallel-load", OVERLAP, (4, PP), (4, f"{TP} --ckpt-fully-parallel-load")),
@@ -121,7 +122,10 @@ def test_keeps_every_bit_of_a_stock_bf16_checkpoint(tmp_path, flags):
     again = f"--ckpt-convert-format torch_dist --ckpt-convert-save {tmp_path}"
     pretrain(4, f"{flags} {PP} {halfway(tmp_path / 'stock')} {again}")
     stock, ours = tensors_in(tmp_path / "stock", HALF), tensors_in(tmp_path / "torch_dist", HALF)
-    assert ours.keys() == stock.keys() and any(".fp32_param." in key for key in ours)
+    assert any(".fp32_param." in key for key in ours)
+    # Only a distributed Adam calls its master weights "param".
+    ours, stock = ({k.replace(".fp32_param.", ".param."): v for k, v in t.items()} for t in (ours, stock))
+    assert ours.keys() == stock.keys()
     for key, values in ours.items():
         assert torch.equal(values, stock[key][: len(values)]), key
 

@@ -189,3 +189,19 @@ def test_bf16():
 def test_refuses_flags_by_name(tmp_path, flags, name):
     with pytest.raises(AssertionError, match=rf"cannot honour these options of Megatron:\n.*{name}"):
         pretrain(1, f"{flags.format(tmp_path)} --save-interval 100")
+
+
+def test_refuses_a_layout_that_a_model_declares_for_itself():
+    from megatron.core.transformer.qkv_layout import QKVLayout  # not in 0.16.1
+
+    def declare(_):
+        plain = GPTModel.__init__
+
+        def make(self, *arguments, **keywords):
+            plain(self, *arguments, **keywords)
+            self.decoder.layers[0].mlp.linear_fc1.weight.qkv_layout = QKVLayout(1, (48, 48), (48, 48))
+
+        GPTModel.__init__ = make
+
+    with pytest.raises(AssertionError, match=r"linear_fc1\.weight. declares a qkv_layout"):
+        pretrain(1, "", prepare=declare)

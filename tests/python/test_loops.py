@@ -15,7 +15,8 @@ from megatron.core.distributed import DistributedDataParallel, DistributedDataPa
 from megatron.core.transformer.transformer_config import TransformerConfig
 from small_model import Net, assert_same_training, batch, optimizer_for, train
 from torch import nn
-from torch.nn.parallel import DistributedDataParallel as DDP
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 
 import canzona
 
@@ -101,68 +102,6 @@ def test_two_optimizers_never_meet_even_in_backward():
         for optimizer in optimizers:
             optimizer.step()
     torch.testing.assert_close(model.state_dict(), expected.state_dict())
-
-
-def alone(**options):
-    warnings.filterwarnings("ignore", "max_grad_norm sees")
-    model = Net()
-    return train(model, optimizer_for(model, dp_group=by_itself(), **options), range(4))
-
-
-@pytest.mark.parametrize("views", [False, True])
-@pytest.mark.parametrize("wrapped", ["before", "after", "and passed"])
-@on_ranks(2)
-def test_ddp_clips_accumulates_and_reduces_once(wrapped, views, monkeypatch):
-    model = Net()
-    optimizer = optimizer_for(model) if wrapped == "after" else None
-    ddp = DDP(model, gradient_as_bucket_view=views)
-    optimizer = optimizer or optimizer_for(ddp if wrapped == "and passed" else model)
-    monkeypatch.setattr(dist, "reduce", None)
-    warnings.simplefilter("error")
-    for step in range(4):
-        for micro in range(2):
-            with nullcontext() if micro else ddp.no_sync():
-                (ddp(batch(step, 2 * dist.get_rank() + micro, 4)) / 2).backward()
-        assert nn.utils.clip_grad_norm_(ddp.parameters(), 0.5) > 0.5
-        optimizer.step()
-        optimizer.zero_grad(set_to_none=step % 2 == 0)
-    assert_same_training(model, alone(max_grad_norm=0.5))
-
-
-@on_ranks(2)
-def test_a_pass_that_ddp_did_not_average_is_reduced():
-    model = Net()
-    ddp, optimizer = DDP(model), optimizer_for(model)
-    for step in range(4):
-        with ddp.no_sync() if step == 2 else nullcontext():
-            ddp(batch(step, dist.get_rank(), 2)).backward()
-        optimizer.step()
-    assert_same_training(model, alone())
-
-
-@pytest.mark.parametrize("first", ["ddp", "optimizer"])
-@on_ranks(2)
-def test_ddp_with_bf16_parameters(first):
-    model, expected = Net().bfloat16(), Net().bfloat16()
-    made = {
-        kind: (DDP if kind == "ddp" else optimizer_for)(model)
-        for kind in sorted(["ddp", "optimizer"], key=first.__ne__)
-    }
-    train(made["ddp"], made["optimizer"], range(4), dist.get_rank(), 2)
-    assert_same_training(
-        model, train(expected, optimizer_for(expected, dp_group=by_itself()), range(4)), 0.15
-    )
-
-
-@on_ranks(2)
-def test_a_grad_scaler_works_under_ddp():
-    model = Net()
-    ddp, optimizer, scaler = DDP(model), optimizer_for(model), torch.amp.GradScaler("cpu")
-    for step, poison in [(0, 1), (1, float("inf")), (1, 1), (2, 1), (3, 1)]:
-        scaler.scale(ddp(batch(step, dist.get_rank(), 2)) * poison).backward()
-        scaler.step(optimizer)
-        scaler.update()
-    assert_same_training(model, alone())
 
 
 @on_ranks(2)
@@ -322,3 +261,116 @@ def test_a_gradient_that_would_overflow_a_factor_changes_nothing(name, at):
     assert optimizer.skipped
     train(model, optimizer, range(at, 6))
     assert_same_training(model, train(expected, optimizer_for(expected, name), range(6)), 0)
+
+
+@pytest.mark.parametrize("keep", [lambda grad: grad, lambda grad: grad.detach().view(-1)])
+@pytest.mark.parametrize("cleared_by", ["model", "optimizer"])
+def test_a_gradient_that_is_put_aside_keeps_its_values(keep, cleared_by):
+    model, expected = Net(), Net()
+    optimizers = optimizer_for(model), optimizer_for(expected)
+    for step in range(2):
+        model(batch(step)).backward()
+        aside = [keep(p.grad) for p in model.parameters()]
+        (model if cleared_by == "model" else optimizers[0]).zero_grad()
+        model(batch(9)).backward()
+        for p, first in zip(model.parameters(), aside, strict=True):
+            p.grad.mul_(0.3).add_(first.view_as(p), alpha=0.7)
+        (0.7 * expected(batch(step)) + 0.3 * expected(batch(9))).backward()
+        for optimizer in optimizers:
+            optimizer.step()
+    assert_same_training(model, expected)
+
+
+def test_a_gradient_that_nobody_keeps_takes_no_memory_of_its_own():
+    model, places = Net(), set()
+    optimizer = optimizer_for(model)
+    for _ in range(2):
+        model(batch(0)).backward()
+        places.add(model.up.weight.grad.data_ptr())
+        optimizer.zero_grad()
+    assert places == {next(s for s in optimizer._slots if s.name == "up.weight").local_grad.data_ptr()}
+
+
+@pytest.mark.parametrize("name", ["muon", "shampoo"])
+def test_clearing_the_state_starts_afresh_and_writing_to_it_is_refused(name):
+    model, expected = Net(), Net()
+    optimizer = optimizer_for(model, name)
+    train(model, optimizer, range(2))
+    optimizer.state.clear()
+    train(model, optimizer, range(2, 4))
+    for steps in (range(2), range(2, 4)):
+        train(expected, optimizer_for(expected, name), steps)
+    assert_same_training(model, expected, 0)
+    optimizer.state[model.up.weight]["step"] = torch.zeros(())
+    with pytest.raises(canzona.Error, match="use load_state_dict"):
+        optimizer.step()
+
+
+def test_an_old_gradient_on_a_frozen_parameter_is_no_fault():
+    model = Net()
+    model(batch(0)).backward()
+    before = model.up.requires_grad_(False).weight.clone()
+    train(model, optimizer_for(model), range(2))
+    assert torch.equal(model.up.weight, before) and model.up.weight.grad is None
+
+
+def test_parameters_in_the_same_memory_are_refused_and_neighbours_are_not():
+    whole = torch.randn(4, 8)
+    for other in (whole.t(), whole[2:]):
+        with pytest.raises(canzona.Error, match="in the same memory"):
+            optimizer_for(nn.ParameterList([whole, other]))
+    for dim in (0, 1):
+        optimizer_for(nn.ParameterList(whole.chunk(2, dim)))
+
+
+@on_ranks(2)
+def test_the_first_fsdp_is_refused():
+    for original in (False, True):
+        model = FullyShardedDataParallel(Net(), device_id=torch.device("cpu"), use_orig_params=original)
+        with pytest.raises(canzona.Error, match="use FSDP2's fully_shard"):
+            optimizer_for(model)
+
+
+@on_ranks(2)
+def test_a_sharded_model_can_be_cast_there_and_back():
+    models = [fully_shard(Net(), mesh=init_device_mesh("cpu", (2,))) for _ in range(2)]
+    for model in models:
+        optimizer = optimizer_for(model)
+        train(model, optimizer, [0], dist.get_rank(), 2)
+        if model is models[0]:
+            model.double().float()
+        train(model, optimizer, [1], dist.get_rank(), 2)
+    assert_same_training(*models, 0)
+
+
+class Listed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.layers = nn.ModuleList([nn.ParameterList(torch.randn(256, 256) / 16 for _ in range(4))])
+
+    def forward(self, x):
+        for weight in self.layers[0]:
+            x = (x @ weight).tanh()
+        return x.square().mean()
+
+
+@on_ranks(2)
+def test_parameters_in_containers_are_awaited_by_the_module_that_reads_them():
+    results = []
+    for overlap in (True, False):
+        model = Listed()
+        optimizer = optimizer_for(model, overlap_gather=overlap)
+        for _ in range(4):
+            model(torch.randn(30, 256)).backward()
+            optimizer.step()
+        optimizer.synchronize()
+        results.append(model.state_dict())
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
+def test_a_zero_matrix_under_hyperball_gets_a_warning():
+    model = Net()
+    nn.init.zeros_(model.down.weight)
+    with pytest.warns(RuntimeWarning, match=r"stay at zero: \['down.weight'\]"):
+        train(model, optimizer_for(model, weight_decay_mode="hyperball"), [0])

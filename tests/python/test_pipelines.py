@@ -89,3 +89,17 @@ def test_stages_that_nothing_showed_are_refused_at_the_first_step():
     optimizer = optimizer_for(model)
     with pytest.raises(canzona.Error, match=r"taken for replicas.*plan="):
         run_pipeline(PipelineStage(model, dist.get_rank(), 2, torch.device("cpu")), optimizer, 0)
+
+
+@on_ranks(2)
+def test_clipping_by_one_stages_norm_gets_a_warning():
+    model = stage_model(dist.get_rank())
+    stage = PipelineStage(model, dist.get_rank(), 2, torch.device("cpu"))
+    optimizer = optimizer_for(model)
+
+    def clip(*_):
+        nn.utils.clip_grad_norm_(model.parameters(), 0.01)
+
+    optimizer.register_step_pre_hook(clip)
+    with pytest.warns(RuntimeWarning, match="one pipeline stage only"):
+        run_pipeline(stage, optimizer, 0)

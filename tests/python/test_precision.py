@@ -59,3 +59,17 @@ def test_pytorchs_blas_gives_the_same_update(name, monkeypatch, caplog):
         optimizer.step()
         changes.append(torch.cat([p.flatten() for p in model]))
     assert (changes[0] - changes[1]).norm() < 1e-4 * changes[0].norm()
+
+
+@pytest.mark.parametrize(
+    ("coefficients", "steps", "largest"),
+    [("simple", 8, 1.3), ("quintic", 10, 1.2), ("polar_express", 5, 1.15), ("deepseek_v4", 10, 1.05)],
+)
+def test_fp16_gram_stays_bounded_on_spiky_gradients_of_low_rank(coefficients, steps, largest):
+    torch.manual_seed(0)
+    model = nn.ParameterDict({"experts": torch.zeros(40, 64, 160)})
+    settings = {"coefficients": coefficients, "ns_steps": steps, "precision": "fp16", "iteration": "gram"}
+    optimizer = canzona.torch.Optimizer(model, lr=1, scale="none", **settings)
+    model["experts"].grad = torch.randn(40, 64, 1) ** 5 @ torch.randn(40, 1, 160)
+    optimizer.step()
+    assert 0.6 < torch.linalg.matrix_norm(model["experts"].detach(), 2).max() < largest

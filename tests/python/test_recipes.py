@@ -133,7 +133,8 @@ def test_the_log_is_off_until_asked_for(caplog):
 @on_ranks(2)
 def test_the_log_says_what_a_rank_was_waiting_for(caplog):
     with caplog.at_level(logging.ERROR, "canzona"):
-        optimizer = optimizer_for(model := Net(), timeout=2, overlap_reduce=True)
+        optimizer_for(model := Net())  # so that all is loaded, and the ranks are in step
+        optimizer = optimizer_for(model, timeout=5, overlap_reduce=True)
         if dist.get_rank() == 0:
             with pytest.raises(RuntimeError):
                 train(model, optimizer, range(1))

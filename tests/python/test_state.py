@@ -8,7 +8,13 @@ import torch
 import torch.distributed as dist
 from forks import by_itself, fork, on_ranks
 from small_model import Net, assert_identical, assert_same_training, optimizer_for, train, weights
-from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel as DDP
 from v1_model import continue_training, v1_model, v1_optimizer
 
@@ -122,3 +128,35 @@ def test_per_rank_files_of_version_1_load_under_another_plan(old_rule):
     for name, after in continue_training(model, optimizer, range(2, 4)).items():
         if old_rule or name != "depthwise.weight":
             torch.testing.assert_close(after, saved["after"][name], rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("from_rank_0", [False, True])
+@pytest.mark.parametrize("sharded", [False, True])
+@on_ranks(2)
+def test_distributed_checkpoints_full_state_is_whole(sharded, from_rank_0):
+    options = StateDictOptions(
+        full_state_dict=True, cpu_offload=from_rank_0, broadcast_from_rank0=from_rank_0
+    )
+    models = [fully_shard(Net(), mesh=init_device_mesh("cpu", (2,))) if sharded else Net() for _ in range(2)]
+    for model in models:
+        optimizer = optimizer_for(model)
+        train(model, optimizer, range(2), dist.get_rank(), 2)
+        if model is models[0]:
+            state = get_optimizer_state_dict(model, optimizer, options=options)
+            assert dist.get_rank() or state["state"]["embed.weight"]["exp_avg"].count_nonzero() == 37 * 12
+            optimizer = optimizer_for(model, plan_options={"strategy": "asc"})
+            set_optimizer_state_dict(model, optimizer, state, options=options)
+        train(model, optimizer, range(2, 4), dist.get_rank(), 2)
+    assert_same_training(*models)
+
+
+def test_a_state_saved_with_another_precision_loads_and_trains():
+    model = Net()
+    saved = optimizer_for(model, precision="bf16", lr=0.03).state_dict()
+    optimizer = optimizer_for(model)
+    with pytest.warns(RuntimeWarning, match="saved with {'precision': 'bf16'}"):
+        optimizer.load_state_dict(saved)
+    expected = Net()
+    assert_same_training(
+        train(model, optimizer, [0]), train(expected, optimizer_for(expected, lr=0.03), [0]), 0
+    )

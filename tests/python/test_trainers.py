@@ -5,6 +5,7 @@ Each takes 4 steps of 8 sequences, with clipping and with 2 micro-batches on a r
 
 import os
 import warnings
+from contextlib import nullcontext
 
 import accelerate
 import lightning
@@ -13,6 +14,7 @@ import torch
 import torch.distributed as dist
 import transformers
 from forks import fork
+from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 from small_model import optimizer_for
 from transformers import LlamaConfig, LlamaForCausalLM
@@ -117,7 +119,7 @@ class Module(lightning.LightningModule):
         return torch.utils.data.DataLoader(data[self.global_rank :: self.trainer.world_size], micro_batch())
 
 
-def run_lightning(folder, resume):
+def run_lightning(folder, resume, *plugins):
     os.environ["GROUP_RANK"] = "0"
     ranks, module = dist.get_world_size(), Module()
     saver = lightning.pytorch.callbacks.ModelCheckpoint(folder, "{step}", save_top_k=0 if resume else -1)
@@ -125,7 +127,7 @@ def run_lightning(folder, resume):
         accelerator="cpu",
         devices=ranks,
         strategy="ddp",
-        plugins=[TorchElasticEnvironment()],
+        plugins=[TorchElasticEnvironment(), *plugins],
         max_epochs=STEPS,
         accumulate_grad_batches=2,
         gradient_clip_val=CLIP,
@@ -152,6 +154,23 @@ def test_trains_clips_accumulates_and_resumes(run, tmp_path):
         results = fork(ranks, one_rank)
         assert_close([weights for weights, _ in results], expected)
         assert results[0][1] in (None, pytest.approx(norms, rel=1e-4))
+
+
+def test_lightning_clips_under_mixed_precision(tmp_path):
+    """Its GradScaler is for GPUs, so one is given for the CPU. Autocast is off, so that the result is fp32's."""
+    plugin = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+    plugin.autocast_context_manager = nullcontext
+    results = fork(2, lambda: run_lightning(tmp_path, False, plugin))
+    assert_close([weights for weights, _ in results], plain_loop()[0])
+
+
+def test_the_trainers_keyword_overrides_its_arguments(tmp_path):
+    def one_rank():
+        arguments = transformers.TrainingArguments(tmp_path, use_cpu=True, adam_beta2=0.9)
+        trainer = canzona.transformers.Trainer(llama(), arguments, canzona={"adamw": {"beta1": 0.5}})
+        return trainer.create_optimizer().param_groups[-1]["betas"]
+
+    assert fork(1, one_rank) == [(0.5, 0.9)]
 
 
 def test_the_trainer_makes_the_optimizer_from_its_arguments(tmp_path):

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import BUILD, CANZONA_RUN, mpirun
+from harness import BUILD, CANZONA_RUN, SABOTEUR, deadlines, mpirun
 
 PHASES = ["start", "backward", "reduce", "norm", "adamw", "pack", "update", "apply", "gather", "save", "load"]
 MODEL = [{"name": "embed", "shape": [40, 8], "tp_dim": 0}] + [
@@ -19,14 +19,19 @@ MODEL = [{"name": "embed", "shape": [40, 8], "tp_dim": 0}] + [
 def test_the_other_ranks_end_with_an_error(planned, tmp_path, fault):
     plan = planned("--dp 2 --tp 2 --micro-group-cap 512 --bucket-size 128", MODEL)
 
-    def attempt(phase):  # --enable-recovery keeps the launcher from ending the others itself
-        command = [BUILD / "tests" / "victim", plan.path, tmp_path / phase, phase, fault]
-        return mpirun(4, *command, launcher_flags=["--enable-recovery"], status=None, timeout=60).stdout
+    def attempt(phase):
+        for seconds in deadlines(1):
+            command = [BUILD / "tests" / "victim", plan.path, tmp_path / phase, phase, fault, seconds]
+            # --enable-recovery keeps the launcher from ending the others itself
+            output = mpirun(4, *command, launcher_flags=["--enable-recovery"], status=None).stdout
+            if output.startswith("trapped"):
+                return output
+        return output
 
     with ThreadPoolExecutor(3) as pool:
         for phase, output in zip(PHASES, pool.map(attempt, PHASES), strict=True):
             failures = re.findall(
-                r"status 4: rank (\d): .+ failed: rank (\d) did not answer within 2 s", output
+                r"status 4: rank (\d): .+ failed: rank (\d) did not answer within \d+ s", output
             )
             assert "trapped" in output, f"{phase}: {output}"
             assert sorted(rank for rank, _ in failures) == ["0", "1", "2"], f"{phase}: {output}"
@@ -35,7 +40,7 @@ def test_the_other_ranks_end_with_an_error(planned, tmp_path, fault):
 
 def sabotaged(plan, folder, sabotage, *flags):
     variables = [
-        f"LD_PRELOAD={BUILD / 'tests' / 'libsaboteur.so'}",
+        *SABOTEUR,
         f"SABOTAGE={sabotage}",
         f"SABOTAGE_FOLDER={folder}",
     ]
@@ -87,7 +92,7 @@ def test_a_failed_sync_after_the_rename_is_no_good_save_and_keeps_both_generatio
     pair.run("--steps", 1, "--save", folder)
     done = sabotaged_save(pair, folder, "unsynced 0")
     assert done.returncode == 2 and "may not survive a crash" in done.stderr
-    assert len([*folder.glob("canzona-state-*")]) == 2
+    assert len([*folder.glob("canzona-state-*")]) == 2 and saved_steps(pair, folder) == 2
 
 
 def test_a_slow_disk_is_not_taken_for_a_dead_rank(planned, tmp_path):
@@ -95,7 +100,7 @@ def test_a_slow_disk_is_not_taken_for_a_dead_rank(planned, tmp_path):
     pair.run("--steps", 1, "--save", folder)
     started = time.monotonic()
     assert sabotaged_save(pair, folder, "slow 0", "--timeout", 3).returncode == 0
-    assert time.monotonic() - started > 8, "the disk was not slowed"
+    assert time.monotonic() - started > 16, "the disk was not slowed"
     assert saved_steps(pair, folder) == 2
 
 

@@ -8,7 +8,7 @@ import pytest
 from safetensors import safe_open
 
 from awkward import AWKWARD
-from harness import BUILD, CANZONA_RUN, LONG, ROOT, canzona, mpirun, run, write_json
+from harness import CANZONA_RUN, LONG, ROOT, SABOTEUR, canzona, mpirun, run, write_json
 
 SAMPLES = ROOT / "tests" / "samples"
 
@@ -89,7 +89,7 @@ def test_full_size_layers_of_qwen3(planned, tmp_path):
 
 def test_verification_fails_when_a_shard_is_misrouted(planned):
     plan = planned("--dp 1 --tp 3", [{"name": "w", "shape": [24, 16], "tp_dim": 0}])
-    preload = ["env", f"LD_PRELOAD={BUILD / 'tests' / 'libsaboteur.so'}"]
+    preload = ["env", *SABOTEUR]
     mpirun(3, *preload, CANZONA_RUN, plan.path, "--verify")
     done = mpirun(3, *preload, "SABOTAGE=misroute 0", CANZONA_RUN, plan.path, "--verify", status=1)
     assert '"w": its change is off by' in done.stdout

@@ -191,3 +191,12 @@ def test_a_given_plan_is_followed_and_checked(tmp_path):
     on_mesh({"pp": 2}, save_plan)
     assert difference(train({"pp": 2}, change=with_plan), train({})[0]) < 1e-4
     on_mesh({"fsdp": 2}, on_another_mesh)
+
+
+def test_a_muon_group_leaves_adamws_rate_alone_on_a_stage_without_matrices():
+    def grouped(config):
+        config.optimizer.param_groups = [group(".*", "Muon", lr=0.01)]
+
+    stages = [["tok_embeddings", "layers.0", "layers.1"], ["norm", "lm_head"]]
+    piped = train({"pp": 2, "module_fqns_per_model_part": stages}, change=grouped)
+    assert difference(piped, train({}, change=grouped)[0]) < 1e-4

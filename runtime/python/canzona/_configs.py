@@ -12,6 +12,11 @@ from ._planner import Error
 # They name code or formats that are not transformers' own model.
 _LEFT_OUT = ("auto_map", "quantization_config", "attn_implementation", "_attn_implementation")
 _TASKS = ("IMAGE_TEXT_TO_TEXT", "CAUSAL_LM", "SEQ_TO_SEQ_CAUSAL_LM")
+_TWO_PART_TASKS = (
+    "IMAGE_TEXT_TO_TEXT",
+    "SEQ_TO_SEQ_CAUSAL_LM",
+    "SPEECH_SEQ_2_SEQ",
+)  # a causal LM drops the encoder
 
 
 def _own(entries: dict[str, Any]) -> Any:
@@ -44,7 +49,8 @@ def _model_class(transformers: Any, config: Any) -> Any:
         named = getattr(transformers, name, None) if isinstance(name, str) else None
         if isinstance(config, getattr(named, "config_class", None) or ()):
             return named
-    for mapping in (*(f"MODEL_FOR_{task}_MAPPING" for task in _TASKS), "MODEL_MAPPING"):
+    tasks = _TWO_PART_TASKS if getattr(config, "is_encoder_decoder", False) else _TASKS
+    for mapping in (*(f"MODEL_FOR_{task}_MAPPING" for task in tasks), "MODEL_MAPPING"):
         if found := getattr(transformers, mapping).get(type(config), None):
             return found[0] if isinstance(found, tuple | list) else found
     raise Error(f'transformers has no model for "{config.model_type}"')

@@ -20,6 +20,8 @@ def _flags(options: Mapping[str, Any]) -> list[str]:
         if value is True:
             words.append(flag)
         elif isinstance(value, Mapping):
+            if name != "set":
+                raise _planner.Error(f"{name} cannot be a dict; it takes what {flag} does")
             words += [f"{flag}={key}={item}" for key, item in value.items()]
         elif name in ("stage_layers", "split") and not isinstance(value, str):
             words.append(f"{flag}={','.join(map(str, value))}")

@@ -128,6 +128,7 @@ def _parameter_groups(
 ) -> list[dict[str, Any]]:
     """One for each pattern, and a last one for what none matches. On a pipeline stage, any may be empty."""
     groups = [_group_settings(group) | {"optimizer": group.optimizer_name} for group in config.param_groups]
+    groups = [g if g["optimizer"].lower() == "adamw" else g | {_groups.FOR_MATRICES: True} for g in groups]
     groups = [group | {"params": [], "param_names": []} for group in [*groups, {}]]
     patterns = [*(group.pattern for group in config.param_groups), ""]
     for part in model_parts:

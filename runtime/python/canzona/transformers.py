@@ -6,7 +6,7 @@ from typing import Any
 import transformers
 
 from ._planner import Error
-from .torch import Optimizer
+from .torch import Optimizer, Rule
 
 __all__ = ["Trainer"]
 
@@ -15,17 +15,19 @@ class Trainer(transformers.Trainer):
     """Takes `optimizers=(canzona_optimizer, None)`, or makes the optimizer from `canzona`.
 
     Args:
-        canzona: "muon", "shampoo" or "soap", or keywords for `canzona.torch.Optimizer`. What they leave out comes
-            from the training arguments: both learning rates, the weight decay and AdamW's settings. As in the stock
-            class, biases and norms have no decay. With neither this nor `optimizers`, it is the stock class.
+        canzona: "muon", "shampoo", "soap", a `Rule`, or keywords for `canzona.torch.Optimizer`. What they leave out
+            comes from the training arguments: both learning rates, the weight decay and AdamW's settings. As in the
+            stock class, biases and norms have no decay. With neither this nor `optimizers`, it is the stock class.
     """
 
-    def __init__(self, *args: Any, canzona: str | Mapping[str, Any] | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, *args: Any, canzona: str | Rule | Mapping[str, Any] | None = None, **kwargs: Any
+    ) -> None:
         super().__init__(*args, **kwargs)
         if canzona is not None and (self.optimizer is not None or self.optimizer_cls_and_kwargs is not None):
             raise Error("give canzona= or an optimizer, not both")
         self._canzona: Mapping[str, Any] | None = (
-            {"optimizer": canzona} if isinstance(canzona, str) else canzona
+            {"optimizer": canzona} if isinstance(canzona, str | Rule) else canzona
         )
         if (canzona is not None or self._ours()) and (self.is_deepspeed_enabled or self.is_fsdp_enabled):
             raise Error("this Trainer runs Canzona under DDP only; turn off deepspeed and fsdp")
@@ -50,7 +52,8 @@ class Trainer(transformers.Trainer):
         ]
         adamw = {
             "lr": args.learning_rate,
-            "betas": (args.adam_beta1, args.adam_beta2),
+            "beta1": args.adam_beta1,
+            "beta2": args.adam_beta2,
             "eps": args.adam_epsilon,
         }
         options: dict[str, Any] = {

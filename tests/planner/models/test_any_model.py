@@ -196,3 +196,31 @@ def test_the_installed_command_goes_through_transformers_and_runs_no_remote_code
 def test_refusals_show_the_way(model, flags, message):
     with pytest.raises(canzona.Error, match=message):
         canzona.plan(model, dp=1, **flags)
+
+
+def test_a_plan_whose_layout_places_the_prediction_layers_is_up_to_date(tmp_path):
+    config = write_json(tmp_path / "config.json", {**QWEN, "num_mtp_layers": 1})
+    flags = ("--dp", 1, "--pp", 4, "--mtp", "--stage-layers", "Ett|tt|m|L")
+    native("plan", config, *flags, "-o", tmp_path / "plan.json")
+    assert "up to date" in native("check", tmp_path / "plan.json", "--model", config).stdout
+
+
+def test_an_indexer_does_not_get_the_heads_of_the_attention_around_it():
+    model, _ = on_meta("glm_moe_dsa", num_hidden_layers=1)
+    tensors, attention = by_name(canzona.torch.manifest(model)), "model.layers.0.self_attn."
+    assert "head_dim" in tensors[attention + "q_b_proj.weight"]
+    assert not {"head_dim", "fused"} & tensors[attention + "indexer.wq_b.weight"].keys()
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "key"),
+    [
+        ("falcon", "transformer.h.0.self_attention.dense.weight", "tp_dim"),
+        ("gptj", "transformer.h.0.mlp.fc_out.weight", "tp_dim"),
+        ("jetmoe", "model.layers.0.mlp.input_linear.weight", "experts"),
+        ("switch_transformers", "encoder.block.1.layer.1.mlp.experts.expert_3.wi.weight", "expert"),
+        ("bart", "model.encoder.layers.0.fc1.weight", "tp_dim"),
+    ],
+)
+def test_older_families_names(kind, name, key):
+    assert key in by_name(canzona.manifest({"model_type": kind}, layout="hf"))[name]

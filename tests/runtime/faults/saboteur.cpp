@@ -3,7 +3,9 @@
 //   kill R N    rank R dies at its Nth file operation under SABOTAGE_FOLDER; a write is cut short first
 //   full R N    from that operation on, rank R's writes fail for lack of space
 //   unsynced R  rank R's fsync fails once the index has been renamed into place
-//   slow R      rank R's first fsync of a rank file, and its first removal, each take 4 s
+//   slow R      rank R's first write and fsync of a rank file, its first read of one array from such a file,
+//   and
+//               its first removal, each take 4 s
 //   watch       every rank prints the files that it reads and the folders that it syncs
 
 #include <canzona/canzona.h>
@@ -63,7 +65,7 @@ void observe(const std::string& action, const std::string& path) {
     dprintf(STDOUT_FILENO, "%s by %s: %s\n", action.c_str(), std::getenv("OMPI_COMM_WORLD_RANK"),
             path.c_str());
   static auto* const delayed = new std::set<std::string>;
-  if (action != "read" && path.find(action == "sync" ? "rank-" : "state") != path.npos &&
+  if (action != "read" && path.find(action == "removal" ? "state" : "rank-") != path.npos &&
       strikes("slow", path) && delayed->insert(action).second)
     sleep(4);
 }
@@ -81,6 +83,7 @@ extern "C" {
 
 ssize_t write(int descriptor, const void* data, size_t bytes) {
   const std::string path = path_of(descriptor);
+  if (sabotage().mode == "slow") observe("write", path);
   if (strikes("full", path)) {
     errno = ENOSPC;
     return -1;
@@ -90,7 +93,7 @@ ssize_t write(int descriptor, const void* data, size_t bytes) {
   return pass_on(write, "write", path, descriptor, data, halved ? (bytes + 1) / 2 : bytes);
 }
 ssize_t pread(int descriptor, void* data, size_t bytes, off_t offset) {
-  observe("read", path_of(descriptor));
+  observe(offset > 8 && sabotage().mode == "slow" ? "restore" : "read", path_of(descriptor));
   return reinterpret_cast<decltype(&pread)>(dlsym(RTLD_NEXT, "pread"))(descriptor, data, bytes, offset);
 }
 int fsync(int descriptor) {
@@ -104,7 +107,7 @@ int fsync(int descriptor) {
 }
 int mkdir(const char* path, mode_t mode) noexcept { return pass_on(mkdir, "mkdir", path, path, mode); }
 int rename(const char* from, const char* to) noexcept {
-  sabotage().committed |= std::string_view(to).ends_with("checkpoint.json");
+  sabotage().committed |= to == sabotage().folder + "/checkpoint.json";
   return pass_on(rename, "rename", from, from, to);
 }
 int unlinkat(int folder, const char* name, int flags) noexcept {

@@ -1,4 +1,5 @@
-// victim PLAN FOLDER PHASE kill|stall: steps, saves and loads, while the last rank dies or hangs after PHASE.
+// victim PLAN FOLDER PHASE kill|stall TIMEOUT: steps, saves and loads, while the last rank dies or hangs
+// after PHASE.
 
 #include <canzona/mpi.h>
 #include <mpi.h>
@@ -7,22 +8,22 @@
 #include <canzona/canzona.hpp>
 #include <csignal>
 #include <cstdio>
+#include <cstdlib>
 #include <string_view>
 
 namespace {
-
-constexpr int kTimeoutSeconds = 2;
 
 struct Trap {
   bool armed = false;
   std::string_view phase;
   bool kill = false;
+  int timeout_seconds = 0;
 
   void pass(std::string_view finished) const {
     if (!armed || finished != phase) return;
     std::puts("trapped");
     std::fflush(stdout);
-    if (!kill) sleep(3 * kTimeoutSeconds);
+    if (!kill) sleep(3 * timeout_seconds);
     raise(SIGKILL);
   }
 };
@@ -30,18 +31,18 @@ struct Trap {
 }  // namespace
 
 int main(int argc, char** argv) {
-  if (argc != 5) return 2;
+  if (argc != 6) return 2;
   int provided = 0, rank = 0, size = 0;
   MPI_Init_thread(&argc, &argv, MPI_THREAD_MULTIPLE, &provided);
   MPI_Comm world = MPI_COMM_WORLD;
   MPI_Comm_rank(world, &rank);
   MPI_Comm_size(world, &size);
-  Trap trap{false, argv[3], std::string_view(argv[4]) == "kill"};
+  Trap trap{false, argv[3], std::string_view(argv[4]) == "kill", std::atoi(argv[5])};
   try {
     const canzona::RankPlan plan(argv[1], rank, size);
     auto config = canzona::defaults<canzona_config>();
     config.threads = 1;
-    config.timeout_seconds = kTimeoutSeconds;
+    config.timeout_seconds = trap.timeout_seconds;
     config.trace_user = &trap;
     config.trace = [](void* user, int thread, const char* phase, const char*, int64_t, int64_t) {
       if (thread == 0) static_cast<const Trap*>(user)->pass(phase);

@@ -72,11 +72,14 @@ def _restore_groups(saved: Mapping[Any, Any], groups: list[Settings]) -> None:
             group.update({key: best[key] for key in _GROUP_VALUES if key in best and key in group})
 
 
+def declare_reshardable(metadata: dict[str, Any]) -> None:
+    """For metadata that is saved with the state. Megatron asks it whether TP and PP may change."""
+    metadata[_FORM] = "fully_reshardable"
+
+
 def _require_reshardable(metadata: dict[str, Any], is_loading: bool) -> None:
     if _FORM in metadata and not is_loading:
-        metadata[_FORM] = (
-            "fully_reshardable"  # it is saved, and Megatron asks it whether TP and PP may change
-        )
+        declare_reshardable(metadata)
     if metadata.get(_FORM, "fully_reshardable") != "fully_reshardable":
         raise Error(
             f"the checkpoint's optimizer state is {metadata[_FORM]}, which follows Megatron's buffers. Save it once "

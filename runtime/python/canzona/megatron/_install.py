@@ -8,6 +8,7 @@ from typing import Any
 from .._planner import Error
 from ..torch._setup import PlanSource
 from . import _options
+from ._checkpoint import declare_reshardable
 from ._optimizer import Optimizer
 from ._wrapper import DistributedDataParallel
 
@@ -21,6 +22,15 @@ def _after_gathers(read_weights: Callable[..., Any]) -> Callable[..., Any]:
         return read_weights(model, *arguments, **keywords)
 
     return awaiting
+
+
+class _UnderPretrain(Optimizer):
+    def sharded_state_dict(
+        self, model_sharded_state_dict: Any, is_loading: bool = False, metadata: dict[str, Any] | None = None
+    ) -> dict[str, Any]:
+        if metadata is not None and not is_loading:  # for a resume that adds --use-distributed-optimizer
+            declare_reshardable(metadata)
+        return super().sharded_state_dict(model_sharded_state_dict, is_loading, metadata)
 
 
 def install(
@@ -50,7 +60,7 @@ def install(
     ) -> Optimizer:
         run = training.get_run_config()
         _options.check_run(run, others)
-        optimizer = Optimizer(
+        optimizer = _UnderPretrain(
             config,
             model_chunks,
             config_overrides,

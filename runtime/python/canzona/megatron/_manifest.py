@@ -8,7 +8,7 @@ from torch import nn
 
 from .._planner import Error
 from ..torch._enums import PARAMETER_DTYPES
-from ..torch._manifest import describe_tensors
+from ..torch._manifest import describe_tensors, renamed
 from ..torch._placement import Tensors
 from ..torch._sharding import find_shards
 from . import _options
@@ -23,12 +23,6 @@ class Description:
     local: Tensors  # named as in the list of chunks
     names: dict[str, str]  # from those names to the plan's
 
-    def renamed(self) -> Tensors:
-        return [
-            entry | {key: self.names[entry[key]] for key in ("name", "tied_to") if key in entry}
-            for entry in self.local
-        ]
-
 
 def _as_expert(name: Name, parameter: nn.Parameter, shards: int, is_gated: bool) -> dict[str, Any]:
     """Transformer Engine's experts do not reliably carry partition attributes, so these go by the name."""
@@ -42,11 +36,31 @@ def _as_expert(name: Name, parameter: nn.Parameter, shards: int, is_gated: bool)
     return entry
 
 
+def _declared(layout: Any, config: Any) -> list[int]:
+    """The rows of each matrix in one group."""
+    return [
+        *(layout.per_head_split_shapes if config.muon_split_qkv_per_head else layout.projection_split_shapes)
+    ]
+
+
+def _inferred(entry: dict[str, Any], config: Any) -> list[int]:
+    fused, head = entry["fused"], entry["head_dim"]
+    parts = [size // fused["groups"] for size in fused["sizes"]]
+    return (
+        [head] * (sum(parts) // head) if config.muon_split_qkv_per_head and fused["kind"] == "qkv" else parts
+    )
+
+
 def _is_split(entry: dict[str, Any], parameter: nn.Parameter, config: Any) -> bool:
     """Whether Megatron's Muon takes this matrix in parts. It does not if TP cuts through a group of heads."""
     fused = entry.get("fused", {})
     if not config.muon_split_qkv or entry["update"] != "matrix":
         return False
+    if layout := getattr(parameter, "qkv_layout", None):
+        if layout.is_mla and not config.muon_split_mla_qkv:
+            return False
+        if fused.get("kind") not in ("qkv", "mla") or _declared(layout, config) != _inferred(entry, config):
+            _options.refuse([f'"{entry["name"]}" declares a qkv_layout other than its layer\'s: {layout}'])
     if "linear_qkv.weight" in entry["name"]:
         wanted = "qkv"
     elif getattr(config, "muon_split_mla_qkv", False) and entry["name"].endswith(
@@ -108,7 +122,7 @@ def describe(chunks: nn.ModuleList, grid: Grid, matrices: set[int], config: Any)
 
 def whole_model(description: Description, grid: Grid) -> Tensors:
     """Collective. The tensors of all stages and experts, in forward order."""
-    mine = description.renamed()
+    mine = renamed(description.local, description.names.__getitem__)
     groups = grid.groups
     speaks = groups.expt_dp.rank() == 0 and groups.expt_tp.rank() == 0
     lists = filter(None, grid.ranks.gather(mine if speaks else None))

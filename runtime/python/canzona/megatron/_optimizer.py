@@ -129,18 +129,19 @@ class Optimizer:
     def _bind(self, model: nn.Module) -> None:
         handles = self._gradients.attach()
         if self._overlap:
-            handles += await_before_use(model, self._slots, self._await)
+            handles += await_before_use(model, self._slots, self._engine.await_parameters)
             for slot in self._slots:  # for Megatron's layers that read a weight without calling its module
-                vars(slot.parameter)["_ensure_param_ready_callback"] = WeakHook(self._await, [slot.index])
+                vars(slot.parameter)["_ensure_param_ready_callback"] = WeakHook(
+                    self._engine.await_parameters, [slot.index]
+                )
         weakref.finalize(self, remove_all, handles)
         for chunk in self.model_chunks:
             own = {id(p) for p in chunk.parameters()}
             slots = [slot for slot in self._slots if id(slot.parameter) in own]
-            chunk.binding = Binding(self._gradients, slots, WeakHook(self._await, [-1]))
+            chunk.binding = Binding(self._gradients, slots, WeakHook(self._await_all))
 
-    def _await(self, indices: list[int], *_: object) -> None:
-        for index in indices:
-            self._engine().await_parameters(index)
+    def _await_all(self) -> None:
+        self._engine().await_parameters(-1)
 
     @torch.no_grad()
     def step(self) -> tuple[bool, float, None]:
@@ -175,7 +176,7 @@ class Optimizer:
         """Takes in weights whose tensors were replaced. The engine notices changed values by itself."""
         if state_dict is not None:
             _options.refuse(["load_main_params_from_ckpt is set; leave it out"])
-        self._await([-1])
+        self._await_all()
         for slot in self._slots:
             slot.adopt()
 

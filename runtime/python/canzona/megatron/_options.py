@@ -85,6 +85,10 @@ def check_wrapper(config: Any, ddp_config: Any) -> None:
     for name, only in _MODEL_VALUES.items():
         if (value := getattr(config, name, None)) not in (None, only):
             problems.append(f"{name} is {value!r}; leave it at {only!r}")
+    if getattr(config, "moe_training_matches_inference", False) and ddp_config.overlap_param_gather:
+        problems.append(
+            "moe_training_matches_inference allows no hooks of ours; turn off overlap_param_gather"
+        )
     refuse(problems)
 
 

@@ -11,6 +11,7 @@ from .. import _planning, _runtime
 from .._planner import Error
 from ..torch._agreement import match_parameters, refuse
 from ..torch._enums import DTYPE_CODES, PARAMETER_DTYPES
+from ..torch._manifest import renamed
 from ..torch._placement import Tensors
 from ..torch._setup import PlanSource, Setup, _device_of, planning_device
 from ._grid import Grid
@@ -112,4 +113,5 @@ def set_up(
         parameters = match_parameters(
             chunks, description.local, document, rank_plan, description.names.__getitem__
         )
-    return Setup(plan, document, rank_plan, grid.ranks, parameters, device, description.renamed())
+    described = renamed(description.local, description.names.__getitem__)
+    return Setup(plan, document, rank_plan, grid.ranks, parameters, device, described)

@@ -53,7 +53,7 @@ def describe_attention(name: str, shape: list[int], ancestors: list[nn.Module]) 
     module, rows, near = path[-1], shape[0], ancestors[:3]
     owners = [*near, *(getattr(owner, "config", None) for owner in near)]
     if _number(owners, "kv_lora_rank"):
-        return _latent(module, owners, rows)
+        return {} if "indexer" in path else _latent(module, owners, rows)  # its heads are not the attention's
     head = _number(owners, "head_dim", "kv_channels", "attention_head_size")
     # Other packages' wqkv may hold all of Q first.
     is_torchtitans = module == "wqkv" and any(type(m).__module__.startswith("torchtitan.") for m in near)

@@ -62,6 +62,9 @@ class Engine:
         self._device = setup.device
         cuda, ranks = setup.device.type == "cuda", setup.ranks
         self._stream = self._current_stream()
+        self._awaited: set[tuple[int, int]] = (
+            set()
+        )  # streams and tensors, since the runtime was last asked for
         self.is_open = True
         if cuda:
             torch.cuda.empty_cache()  # the parameters' old memory, which cudaMalloc cannot otherwise have
@@ -95,7 +98,19 @@ class Engine:
         self.is_open = False
         del self._runtime
 
+    def await_parameters(self, indices: list[int], *_: object) -> None:
+        """A hook. Each change of stream makes one wait for the other, so it leaves out the waits already made."""
+        stream = self._current_stream()
+        for index in indices:
+            if (stream, index) not in self._awaited:
+                self._on_current_stream().await_parameters(index)
+                self._awaited.add((stream, index))
+
     def __call__(self) -> _runtime.Runtime:
+        self._awaited.clear()  # the caller may start new gathers
+        return self._on_current_stream()
+
+    def _on_current_stream(self) -> _runtime.Runtime:
         if not self.is_open:
             raise RuntimeError("a newer canzona optimizer has taken over these parameters")
         if (stream := self._current_stream()) != self._stream:

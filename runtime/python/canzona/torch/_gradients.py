@@ -1,27 +1,26 @@
 """Leads autograd's gradients into the flat buffer. Nothing leaves the rank before the step, so a loop may do with
-its gradients whatever it could in one process."""
+its gradients until then whatever it could in one process."""
 
 import weakref
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch.distributed.tensor import DTensor
 
-from . import _live
 from ._hooks import WeakHook
 from ._replicated import Replicated
 from ._sharding import local
 from ._storage import Slot, Storage
+from ._wrappers import Wrappers
 
 
 class Gradients:
-    def __init__(self, storage: Storage, replicated: Replicated) -> None:
+    def __init__(self, storage: Storage, replicated: Replicated, wrappers: Wrappers) -> None:
         self.sync = True
         self._storage = storage
         self._replicated = replicated
+        self._wrappers = wrappers
         self._written: set[Slot] = set()  # whose part of the buffer may not be zero
         self._spent: dict[Slot, Callable[[], torch.Tensor | None]] = {}  # what the last step took
         self._kept: list[torch.Tensor] | None = None  # the same, once the trainer wants gradients to last
@@ -49,24 +48,13 @@ class Gradients:
             return grad.redistribute(placements=slot.parameter.placements)
         return grad if grad is None else self._replicated.complete(slot, grad)
 
-    @cached_property
-    def _left_to_ddp(self) -> set[int]:
-        """DDP wants a gradient in its parameter's type, and with bucket views in memory of its own."""
-        wrappers = (
-            _live.ddp_wrappers([s.parameter for s in self._storage.slots]) if dist.is_initialized() else []
-        )
-        return {
-            id(p)
-            for ddp in wrappers
-            for p in ddp.parameters()
-            if ddp.gradient_as_bucket_view or p.dtype != torch.float32
-        }
-
     def _after(self, slot: Slot, parameter: torch.Tensor) -> None:
         grad = parameter.grad
         self._revived.pop(slot, None)
-        if grad is None or grad.is_sparse or grad.requires_grad or id(parameter) in self._left_to_ddp:
+        if grad is None or grad.is_sparse or grad.requires_grad or self._wrappers.keep_gradient_of(parameter):
             return
+        if slot in self._written and not slot.holds(grad) and slot.grad_is_held():
+            return  # the trainer has put an earlier gradient aside, so this one stays out until the step
         if slot.fits():
             self._bind(slot)
             if self._witness is None or self._witness[0] is slot:
@@ -124,12 +112,12 @@ class Gradients:
         grads = {slot: grad for slot in self._storage.slots if (grad := slot.parameter.grad) is not None}
         self._spent = {slot: weakref.ref(grad) for slot, grad in grads.items()}
         self._kept = None if self._kept is None else [*grads.values()]
+        self._written.clear()
         self._forget()
 
     def _forget(self) -> None:
         for slot in self._storage.slots:
             slot.parameter.grad = None
-        self._written.clear()
         self._revived.clear()
         self._witness = None
 
@@ -138,8 +126,6 @@ class Gradients:
         grads = {slot: slot.parameter.grad for slot in self._storage.slots}
         unused = {s for s, grad in grads.items() if grad is None or self._is_revived(s, grad)}
         spent, self._spent = self._spent, {}
-        if self._written:
-            self._storage.gradients.zero_()
         self._forget()
         for slot, grad in grads.items() if not set_to_none else ():
             if grad is None and slot in spent and (grad := spent[slot]()) is None:

@@ -12,7 +12,9 @@ from ._ranks import Ranks
 from ._storage import Slot
 
 Settings = dict[str, Any]
-_ROUTING = ("params", "param_names", "adamw", "optimizer", "use_muon")
+# Marks a group whose plain settings are the matrices', even on a pipeline stage that has none of them.
+FOR_MATRICES = "_for_matrices"
+_ROUTING = ("params", "param_names", "adamw", "optimizer", "use_muon", FOR_MATRICES)
 # Left out of a group while they have their defaults: a distributed checkpoint must hold every key of a group,
 # and those of the first release lack these.
 _OPTIONAL = {
@@ -110,14 +112,15 @@ def _half(group: Settings, is_matrix: dict[int, bool], kind: bool) -> Settings:
 def split_groups(
     groups: list[Settings], is_matrix: dict[int, bool], optimizer: str, defaults: Settings, adamw: Settings
 ) -> list[Settings]:
-    """Each group as one of matrices and one of the rest. Its plain settings are the matrices', if it has any."""
+    """Each group as one of matrices and one of the rest. Its plain settings are the matrices', unless it has none."""
     halves = []
     for group in groups:
         if str(group.get("optimizer", optimizer)).lower() not in (optimizer, "adamw"):
             raise Error(f'a group asks for {group["optimizer"]}; here it can have "{optimizer}" or "adamw"')
         matrices, rest = (_half(group, is_matrix, kind) for kind in (True, False))
         given = {key: value for key, value in _spelt_out(group).items() if key not in _ROUTING}
-        own = _own(optimizer if matrices["params"] else "adamw", given)
+        for_matrices = bool(matrices["params"]) or FOR_MATRICES in group
+        own = _own(optimizer if for_matrices else "adamw", given)
         others = {
             key: value for key, value in given.items() if key not in own
         }  # the trainer's, such as a name
@@ -126,7 +129,7 @@ def split_groups(
                 others | complete(optimizer, _spelt_out(defaults) | own) | matrices | {"optimizer": optimizer}
             )
         if rest["params"]:
-            settings = complete("adamw", adamw | ({} if matrices["params"] else own) | adamw_settings(group))
+            settings = complete("adamw", adamw | ({} if for_matrices else own) | adamw_settings(group))
             extras = {key: value for key, value in others.items() if key not in _spelt_out(settings)}
             halves.append(extras | settings | rest | {"optimizer": "adamw"})
     return halves
@@ -164,9 +167,20 @@ def shared_fields(group: Mapping[str, Any]) -> set[str]:
     return fields | ({"row_mean_square", "column_mean_square"} if group.get("normalize_rows") else set())
 
 
+def fixed_differences(group: Settings, saved: Mapping[str, Any]) -> Settings:
+    """The saved settings that are words, which cannot change during a run, where the group has others."""
+    ours, theirs = (_checked(group["optimizer"], _own(group["optimizer"], g)) for g in (group, saved))
+    return {
+        key: value
+        for key, value in theirs.items()
+        if key in saved and isinstance(value, str) and value != ours[key]
+    }
+
+
 def restored(group: Settings, saved: Mapping[str, Any]) -> Settings:
     """The group with saved settings. A tensor takes its saved value in place, since the trainer may hold it."""
-    settings = {key: value for key, value in saved.items() if key not in ("params", "param_names")}
+    kept = ("params", "param_names", *fixed_differences(group, saved))
+    settings = {key: value for key, value in saved.items() if key not in kept}
     for key in [key for key in settings if isinstance(group.get(key), torch.Tensor)]:
         group[key].copy_(torch.as_tensor(settings.pop(key)))
     return group | settings

@@ -1,7 +1,7 @@
 """Hooks that do not tie a model to its optimizer."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import nn
@@ -24,12 +24,20 @@ class WeakHook:
         return WeakHook, ()
 
 
+def _read_directly(module: nn.Module) -> Iterator[nn.Parameter]:
+    """A module's own parameters, and those in its containers, which are never called."""
+    yield from module.parameters(recurse=False)
+    for child in module.children():
+        if isinstance(child, nn.ParameterList | nn.ParameterDict | nn.ModuleList | nn.ModuleDict):
+            yield from _read_directly(child)
+
+
 def await_before_use(model: nn.Module, slots: list[Slot], wait: Callable[..., None]) -> list[Any]:
     """Makes each module call wait(indices of its parameters) before it runs, or saves or loads its state."""
     index_of = {id(slot.parameter): slot.index for slot in slots}
     handles = []
     for module in model.modules():
-        if any(id(p) in index_of for p in module.parameters(recurse=False)):
+        if any(id(p) in index_of for p in _read_directly(module)):
             # With its children's too, which a module such as MultiheadAttention uses without calling them.
             hook = WeakHook(wait, [index_of[id(p)] for p in module.parameters() if id(p) in index_of])
             handles.append(module.register_forward_pre_hook(hook, prepend=True))

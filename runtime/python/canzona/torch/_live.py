@@ -1,7 +1,9 @@
-"""Finds the trainer's own objects that wrap a model. PyTorch leaves no mark of them on the model itself."""
+"""Finds the trainer's own objects and calls, of which PyTorch leaves no mark on the model or the optimizer."""
 
 import gc
 import sys
+from collections.abc import Iterator
+from types import FrameType
 from typing import Any
 
 from torch import nn
@@ -15,17 +17,22 @@ def instances(module: str, name: str) -> list[Any]:
     return [found for found in gc.get_referrers(*classes) if type(found) in classes] if classes else []
 
 
-def _wrapping(candidates: list[Any], attribute: str, parameters: list[nn.Parameter]) -> list[Any]:
-    ids = {id(p) for p in parameters}
-    wrapped = ((candidate, getattr(candidate, attribute, None)) for candidate in candidates)
-    return [c for c, inner in wrapped if inner is not None and any(id(p) in ids for p in inner.parameters())]
-
-
-def ddp_wrappers(parameters: list[nn.Parameter]) -> list[Any]:
-    return _wrapping(instances("torch.nn.parallel", "DistributedDataParallel"), "module", parameters)
-
-
 def pipeline_stages(parameters: list[nn.Parameter]) -> list[Any]:
-    """Those of torch.distributed.pipelining whose pipeline spans several ranks."""
-    stages = instances("torch.distributed.pipelining.stage", "_PipelineStageBase")
-    return [stage for stage in _wrapping(stages, "submod", parameters) if stage.group_size > 1]
+    """Those of torch.distributed.pipelining that hold any of them, and whose pipeline spans several ranks."""
+    ids = {id(p) for p in parameters}
+    return [
+        stage
+        for stage in instances("torch.distributed.pipelining.stage", "_PipelineStageBase")
+        if hasattr(stage, "submod")
+        and any(id(p) in ids for p in stage.submod.parameters())
+        and stage.group_size > 1
+    ]
+
+
+def callers_in(package: str) -> Iterator[FrameType]:
+    """The calls that have led here from a package or module."""
+    frame: FrameType | None = sys._getframe()
+    while frame:
+        if frame.f_globals.get("__name__", "").startswith(package):
+            yield frame
+        frame = frame.f_back

@@ -1,6 +1,6 @@
 """A model's manifest, from its modules and parameters. No weight is read."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch.distributed as dist
@@ -96,6 +96,12 @@ def describe_tensors(
             entry["dtype"] = PARAMETER_DTYPES[parameter.dtype]
         entries.append(entry)
     return entries
+
+
+def renamed(entries: list[dict[str, Any]], rename: Callable[[str], str]) -> list[dict[str, Any]]:
+    return [
+        entry | {key: rename(entry[key]) for key in ("name", "tied_to") if key in entry} for entry in entries
+    ]
 
 
 def with_module_rules(model: nn.Module, entries: list[dict[str, Any]]) -> list[dict[str, Any]]:

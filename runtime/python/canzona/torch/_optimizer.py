@@ -11,11 +11,10 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.utils.weak import WeakIdKeyDictionary
 
 from .. import _planning
 from .._planner import Error
-from . import _groups, _placement, _saved
+from . import _groups, _live, _placement, _saved
 from ._averaged import Averaged
 from ._engine import Engine
 from ._enums import PARAMETER_DTYPES, Group
@@ -23,15 +22,19 @@ from ._gradients import Gradients
 from ._hooks import await_before_use, remove_all
 from ._overlap import OverlappedGradients
 from ._ranks import Links, Ranks
+from ._refusals import refuse_megatron_ddp
 from ._replicated import Replicated
 from ._rule import Rule, plan_for
 from ._setup import PlanSource, Setup, set_up
-from ._sharding import find_shards, fsdp_modules, local, named_parameters, refuse_megatron_ddp, unwrap
+from ._sharding import find_shards, fsdp_modules, local, named_parameters, unwrap
 from ._state import Fields, State
 from ._storage import Slot, Storage
+from ._wrappers import Wrappers
 
 _OPTIMIZERS = ("muon", "shampoo", "soap")
-_OPTIMIZER_OF: Any = WeakIdKeyDictionary()  # a parameter lives in the buffers of one optimizer at a time
+# A parameter lives in the buffers of one optimizer at a time. The keys are ids, because a weak reference to a
+# DTensor stops Module.to.
+_OPTIMIZER_OF: "weakref.WeakValueDictionary[int, Optimizer]" = weakref.WeakValueDictionary()
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -49,7 +52,7 @@ class Optimizer(torch.optim.Optimizer):
         plan: A plan or its path. By default the model is planned here.
         plan_options: Keywords for `canzona.plan` in that case, such as {"elementwise": ["*router*"]}.
         rename: Maps a parameter's name to its name in the plan.
-        dp_group: The replicas. By default, all ranks that hold the same shard.
+        dp_group: The replicas. By default, DDP's, or all ranks that hold the same shard.
         tp_group: The shards. By default, found from DTensors or from Megatron.
         sum_over_tp: Name patterns of replicated parameters of whose gradient each TP rank computes a part.
         overlap_reduce: Reduces gradients during backward. Outside `no_sync`, all ranks must then make the same
@@ -108,7 +111,19 @@ class Optimizer(torch.optim.Optimizer):
             **(plan_options or {}),
         }
         make_plan = partial(plan_for, rule, **options) if rule else partial(_planning.plan, **options)
-        setup = set_up(model, trained, _groups.adamw_only(groups), plan, make_plan, dp_group, shards, rename)
+        self._wrappers = Wrappers(trained)
+        self._found_replicas = plan is None and dp_group is None
+        setup = set_up(
+            model,
+            trained,
+            _groups.adamw_only(groups),
+            plan,
+            make_plan,
+            dp_group,
+            self._wrappers,
+            shards,
+            rename,
+        )
         planned = setup.document["options"]
         if optimizer is not None and name != planned["optimizer"]:
             raise Error(f"the plan is for {planned['optimizer']}, not {name}")
@@ -125,7 +140,6 @@ class Optimizer(torch.optim.Optimizer):
         self.max_grad_norm = max_grad_norm
         self.plan: _planning.Plan = setup.plan
         self._setup = setup
-        self._step_supports_amp_scaling = setup.ranks.size > 1  # so that step() learns of a GradScaler
         frozen = {id(p) for p in listed if not p.requires_grad}
         self._frozen = [(key, p) for key, _, p in named_parameters(model) if id(p) in frozen]
         self._fsdp_modules = fsdp_modules(model)
@@ -139,23 +153,23 @@ class Optimizer(torch.optim.Optimizer):
         self._replicated = Replicated(model, replicated, next(iter(shards.groups), None), sum_over_tp)
         early = overlap_reduce and self._links.has_replicas and not self._fsdp_modules
         self._gradients = (
-            OverlappedGradients(self._storage, self._replicated, self._engine)
+            OverlappedGradients(self._storage, self._replicated, self._wrappers, self._engine)
             if early
-            else Gradients(self._storage, self._replicated)
+            else Gradients(self._storage, self._replicated, self._wrappers)
         )
         self._averaged = Averaged(self._links, possible=not early and not setup.has_expert_ranks)
         # FSDP2 reads its shards before any hook of ours runs.
         self._overlap = overlap_gather and not self._fsdp_modules
         self._handles = self._gradients.attach() + (
-            await_before_use(model, self._slots, self._await) if self._overlap else []
+            await_before_use(model, self._slots, self._engine.await_parameters) if self._overlap else []
         )
         weakref.finalize(self, remove_all, self._handles)
 
     def _start(self, model: nn.Module, setup: Setup, *options: Any) -> None:
         for parameter in setup.parameters.values():
-            if (previous := _OPTIMIZER_OF.get(parameter, lambda: None)()) is not None:
+            if (previous := _OPTIMIZER_OF.get(id(parameter))) is not None:
                 previous._detach()
-            _OPTIMIZER_OF[parameter] = weakref.ref(self)
+            _OPTIMIZER_OF[id(parameter)] = self
         self._storage = Storage(model, setup.rank_plan, setup.parameters, setup.device)
         self._storage.move_in(model, setup.ranks, self._links)
         slot_of = {id(slot.parameter): slot for slot in self._storage.slots}
@@ -174,10 +188,6 @@ class Optimizer(torch.optim.Optimizer):
             self._gradients.clear()
             remove_all(self._handles)
             self._engine.close()
-
-    def _await(self, indices: list[int], *_: object) -> None:
-        for index in indices:
-            self._engine().await_parameters(index)
 
     def _take_parameters(self) -> None:
         """Before the engine changes them: brings every parameter into its buffer, and to rest."""
@@ -198,34 +208,65 @@ class Optimizer(torch.optim.Optimizer):
             self._warned.add(message)
             warnings.warn(message, RuntimeWarning, stacklevel=4)
 
+    def _warn_of_empty_balls(self) -> None:
+        pairs = zip(self.param_groups, self._members, strict=True)
+        balls = [s for group, slots in pairs if group.get("weight_decay_mode") == "hyperball" for s in slots]
+        if names := [s.name for s in balls if s.data.numel() and not local(s.parameter).any()]:
+            self._warn_once(f"hyperball keeps each matrix at its first norm, so these stay at zero: {names}")
+
     def _check_before_step(self, loss_scale: float) -> None:
         if not loss_scale > 0 or (self.max_grad_norm is not None and not self.max_grad_norm > 0):
             raise Error("loss_scale and max_grad_norm must be positive")
         for name, parameter in self._frozen:
-            if parameter.grad is not None:
+            if parameter.requires_grad and parameter.grad is not None:
                 raise RuntimeError(
                     f'"{name}" was frozen when the optimizer was made, and has a gradient now; make a new one, '
                     "and give it this one's state_dict()"
                 )
         ranks, parameters = self._setup.ranks, [slot.parameter for slot in self._slots]
         refuse_megatron_ddp(parameters)
+        topology = self._setup.document["topology"]
         if not self._has_stepped:
-            _placement.refuse_unseen_pipeline(parameters, ranks, self._setup.document["topology"]["pp"])
+            _placement.refuse_unseen_pipeline(parameters, ranks, topology["pp"])
+            if self._found_replicas:
+                _placement.refuse_smaller_wrapper(self._wrappers, topology["dp"])
+            self._warn_of_empty_balls()
+        if ranks.size > 1:
+            self._wrappers.refuse_join()
         if self.max_grad_norm and dist.is_initialized() and ranks.size < dist.get_world_size():
             self._warn_once(
                 f"max_grad_norm sees the gradients of {ranks.size} of {dist.get_world_size()} ranks. If the others "
                 "are pipeline stages, each is clipped by its own norm; leave out dp_group=, or pass a plan="
             )
 
-    def _scaler_factor(self, averaged: bool) -> float:
-        """What a GradScaler has left for the step to divide by."""
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """So that step() learns of a GradScaler. Lightning, which asks too, would refuse to clip."""
+        return self._setup.ranks.size > 1 and any(_live.callers_in("torch.amp"))
+
+    def _follow_scaler(self, averaged: bool, present: Iterable[Slot]) -> float:
+        """Returns what a GradScaler has left for the step to divide by."""
         if not averaged or self._setup.ranks.size > self._links.groups[Group.DATA].size():
             raise RuntimeError(
                 "GradScaler sees only this rank's gradients, so the ranks would disagree; "
                 "use step(loss_scale=), skipped and max_grad_norm"
             )
+        if getattr(self, "found_inf", False):  # clipping by value may have hidden it since
+            for slot in present:
+                slot.local_grad.fill_(torch.inf)
         scale = getattr(self, "grad_scale", None)
         return 1.0 if scale is None else float(scale)
+
+    def _advice_on_clipping(self, averaged: bool) -> str | None:
+        if self._links.has_replicas and not averaged:
+            fault = "Without DDP, `grad` is this rank's own until the step, so each rank has clipped by its own norm"
+        elif self._setup.document["topology"]["pp"] > 1:
+            fault = "That sees one pipeline stage only, unless you sum the norm over the stages"
+        else:
+            return None
+        if not self._gradients.was_clipped():
+            return None
+        return f"the gradients were scaled in place, as by clip_grad_norm_. {fault}; use the optimizer's max_grad_norm"
 
     def step(self, closure: Callable[[], Any] | None = None, *, loss_scale: float = 1.0) -> Any:
         """Updates the model on all ranks, unless any gradient is inf or NaN. Afterwards every `grad` is None.
@@ -238,14 +279,15 @@ class Optimizer(torch.optim.Optimizer):
         self._take_parameters()
         runtime, has_scaler = self._engine(), hasattr(self, "found_inf")
         self._sent.update(runtime, self.param_groups)
+        self._state.follow(runtime, self.state)
         with torch.no_grad():
             absent = self._gradients.collect()
             averaged = self._averaged.check(self._storage.gradients, insist=has_scaler)
         if has_scaler:
-            loss_scale *= self._scaler_factor(averaged)
+            loss_scale *= self._follow_scaler(averaged, {*self._slots} - {*absent})
         if (disagreement := self._replicated.first_disagreement()) is not None:
             self._setup.ranks.raise_together(disagreement)
-        clipped = self._links.has_replicas and not averaged and self._gradients.was_clipped()
+        advice = self._advice_on_clipping(averaged)
         for slot in absent:
             runtime.gradient_absent(slot.index)
         runtime.step(self.max_grad_norm or 0.0, loss_scale, averaged)
@@ -254,11 +296,8 @@ class Optimizer(torch.optim.Optimizer):
         if not self._overlap:
             self.synchronize()
         self._note_changes(self._slots if self._setup.ranks.size > 1 else {*self._slots} - {*absent})
-        if clipped:
-            self._warn_once(
-                "the gradients were scaled in place, as by clip_grad_norm_. Without DDP, `grad` is this rank's "
-                "own until the step, so each rank has clipped by its own norm; use the optimizer's max_grad_norm"
-            )
+        if advice:
+            self._warn_once(advice)
         if len(absent) == len(self._slots) and runtime.report().idle:
             warnings.warn(
                 "no parameter has a gradient on any rank, so the step changed nothing", RuntimeWarning, 3
@@ -268,6 +307,8 @@ class Optimizer(torch.optim.Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._engine()
         self._gradients.clear(set_to_none)
+        for _, parameter in self._frozen:
+            parameter.grad = None
 
     @contextmanager
     def no_sync(self) -> Iterator[None]:
@@ -323,6 +364,7 @@ class Optimizer(torch.optim.Optimizer):
         """On all ranks: writes the trained weights, the state and the groups' settings, for `load` on any topology."""
         note = _groups.write_note(self.param_groups, self._members, self._setup.ranks)
         self.synchronize()
+        self._state.follow(self._engine(), self.state)
         with torch.no_grad(), self._storage.showing_the_model():
             self._engine().save(os.fspath(folder), note)
         self._note_changes([])
@@ -330,19 +372,23 @@ class Optimizer(torch.optim.Optimizer):
     def load(self, folder: str | os.PathLike[str]) -> None:
         self._take_parameters()
         _groups.apply_note(self._engine().load(os.fspath(folder)), self.param_groups, self._members)
+        self.state.update(self._state.placeholders())
         self._show_changes(self._slots)
 
     def consolidate_state_dict(self, to: int = 0) -> None:
         """On all ranks: until the next step, `state_dict()` on rank `to` is whole, and loads on any topology."""
-        ranks, topology = self._setup.ranks, self._setup.document["topology"]
-        if topology["pp"] > 1 or topology["ep"] > 1:
-            raise Error("no rank has all the parameters under pipeline or expert parallelism; use save()")
+        ranks = self._setup.ranks
         if not 0 <= to < ranks.size:
             raise Error(f"to is {to}, but there are {ranks.size} ranks")
+        self._whole = self._gather_whole(ranks.rank == (ranks.members.index(to) if ranks.members else to))
         self._is_consolidated = True
-        self._whole = self._state.consolidate(
-            self._engine(), ranks, ranks.members.index(to) if ranks.members else to
-        )
+
+    def _gather_whole(self, wanted: bool) -> dict[Slot, Fields] | None:
+        topology = self._setup.document["topology"]
+        if topology["pp"] > 1 or topology["ep"] > 1:
+            raise Error("no rank has all the parameters under pipeline or expert parallelism; use save()")
+        self._state.follow(self._engine(), self.state)
+        return self._state.consolidate(self._engine(), self._setup.ranks, wanted)
 
     def _layout(self, groups: list[_groups.Settings]) -> _saved.Layout:
         names = {id(slot.parameter): slot.name for slot in self._slots}
@@ -356,10 +402,11 @@ class Optimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy, on the CPU, of this rank's part of the state; see `consolidate_state_dict` for the whole."""
-        by_parts = _saved.is_for_distributed_checkpoint()
-        state = None if by_parts else self._whole
+        self._state.follow(self._engine(), self.state)
+        asked = _saved.asked_by_distributed_checkpoint()
+        state = self._gather_whole(True) if asked == "whole" else None if asked else self._whole
         is_part = state is None and self._setup.ranks.size > 1
-        if is_part and self._averaged.seen and not by_parts and not self._is_consolidated:
+        if is_part and self._averaged.seen and not asked and not self._is_consolidated:
             warnings.warn(
                 "state_dict() has only this rank's part of the state, and under DDP only one rank's is usually "
                 "saved. Call consolidate_state_dict() on all ranks first, or save every rank's",
@@ -385,12 +432,16 @@ class Optimizer(torch.optim.Optimizer):
         helpers = Ranks() if saved.is_enough else self._setup.ranks
         self._state.load(self._engine(), saved.state, saved.fresh, helpers, spread)
         self._whole, self._is_consolidated = None, False
-        groups = [_groups.restored(*pair) for pair in zip(self.param_groups, saved.groups, strict=True)]
+        both = [*zip(self.param_groups, saved.groups, strict=True)]
+        fixed = {key: value for pair in both for key, value in _groups.fixed_differences(*pair).items()}
+        groups = [_groups.restored(*pair) for pair in both]
         numbered = [group | {"params": [*range(len(group["params"]))]} for group in groups]
         super().load_state_dict({"state": {}, "param_groups": numbered})
         for ours, group in zip(self.param_groups, groups, strict=True):
             ours.update(group)  # PyTorch has put copies in place of the trainer's tensors
         self.state.update(self._state.placeholders())
+        if fixed:
+            saved.warnings.append(f"the state was saved with {fixed}; this optimizer keeps its own")
         for message in saved.warnings:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 

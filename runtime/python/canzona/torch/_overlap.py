@@ -8,6 +8,7 @@ from .. import _runtime
 from ._gradients import Gradients
 from ._replicated import Replicated
 from ._storage import Slot, Storage
+from ._wrappers import Wrappers
 
 _CHANGED = (
     'the gradient of "{}" was changed after backward() had begun to reduce it over the ranks. To clip or unscale, use '
@@ -19,9 +20,13 @@ class OverlappedGradients(Gradients):
     """Tells the engine when each gradient is complete. From then on it is being summed in place."""
 
     def __init__(
-        self, storage: Storage, replicated: Replicated, runtime: Callable[[], _runtime.Runtime]
+        self,
+        storage: Storage,
+        replicated: Replicated,
+        wrappers: Wrappers,
+        runtime: Callable[[], _runtime.Runtime],
     ) -> None:
-        super().__init__(storage, replicated)
+        super().__init__(storage, replicated, wrappers)
         self._runtime = runtime
         self._versions: dict[Slot, int] = {}  # of each gradient, when autograd last wrote it
         self._marked: set[Slot] = set()
@@ -87,6 +92,9 @@ class OverlappedGradients(Gradients):
 
     def clear(self, set_to_none: bool = True) -> None:
         self._resume()
+        if self._written:  # other ranks' gradients may be anywhere in the buffer
+            self._storage.gradients.zero_()
+            self._written.clear()
         super().clear(set_to_none)
 
     def _start_afresh(self) -> None:

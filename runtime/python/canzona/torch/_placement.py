@@ -11,8 +11,10 @@ from torch.distributed.tensor import DTensor
 
 from .._planner import Error
 from . import _live
+from ._manifest import renamed
 from ._ranks import Ranks, all_gather
 from ._sharding import Shards, local
+from ._wrappers import Wrappers
 
 Tensors = list[dict[str, Any]]
 _PIPELINE_NAMES = ("pp", "pipe", "pipeline", "pipeline_parallel", "stage")
@@ -83,13 +85,20 @@ def among_all(shards: Shards, stages: list[int] | None = None) -> Ranks:
 
 
 def place(
-    parameters: list[nn.Parameter], tensors: Tensors, shards: Shards, dp_group: dist.ProcessGroup | None
+    parameters: list[nn.Parameter],
+    tensors: Tensors,
+    shards: Shards,
+    dp_group: dist.ProcessGroup | None,
+    wrappers: Wrappers,
 ) -> Placement:
     if not dist.is_initialized() or dist.get_world_size() == 1:
         return Placement(Ranks())
     if dp_group is not None:
         return Placement(among_replicas(dp_group, shards))
     stages = _find_stages(parameters, tensors)
+    wrapped = wrappers.group_below(dist.get_world_size() // shards.count)
+    if not any(stages) and all(all_gather(wrapped is not None)) and wrapped is not None:
+        return Placement(among_replicas(wrapped, shards))
     return Placement(among_all(shards, stages), stages[dist.get_rank()], max(stages) + 1)
 
 
@@ -125,9 +134,9 @@ def whole_model(placement: Placement, tensors: Tensors) -> tuple[Tensors, str]:
     names = [entry["name"] for stage in stages for entry in stage]
     prefixes = [f"stage{s}." if len(set(names)) < len(names) else "" for s in range(placement.stages)]
     whole = [
-        entry | {key: prefixes[s] + entry[key] for key in ("name", "tied_to") if key in entry} | {"stage": s}
+        entry | {"stage": s}
         for s, stage in enumerate(stages)
-        for entry in stage
+        for entry in renamed(stage, prefixes[s].__add__)
     ]
     return whole, prefixes[placement.stage]
 
@@ -138,4 +147,13 @@ def refuse_unseen_pipeline(parameters: list[nn.Parameter], ranks: Ranks, stages:
         raise Error(
             "the model is a pipeline stage, but the stages were taken for replicas, and rank 0's weights have "
             f"replaced the others'. Make the PipelineStage before the optimizer, or {REMEDY}"
+        )
+
+
+def refuse_smaller_wrapper(wrappers: Wrappers, replicas: int) -> None:
+    """For a DDP that was made after an optimizer which had to find the replicas itself."""
+    if (group := wrappers.group_below(replicas)) is not None:
+        raise Error(
+            f"DDP's group has {group.size()} ranks, but {replicas} were taken for replicas, and rank 0's weights have "
+            "replaced the others'. Make DDP before the optimizer, or give its group as dp_group="
         )

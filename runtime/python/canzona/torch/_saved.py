@@ -4,13 +4,13 @@ A state dict has PyTorch's two keys and no more, since torch.distributed.checkpo
 that it loads. The tensors' names travel in its `_metadata`, as a module's versions do.
 """
 
-import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from .._planner import Error
+from . import _live
 
 Layout = list[tuple[str, list[str]]]  # each group's rule, and the names of its tensors
 _REMEDIES = {
@@ -29,12 +29,12 @@ def label(state_dict: Mapping[str, Any], layout: Layout, plan_hash: str, whole: 
     return labelled  # type: ignore[no-any-return]
 
 
-def is_for_distributed_checkpoint() -> bool:
-    """Whether torch.distributed.checkpoint is the caller, which saves every rank's part."""
-    frame = inspect.currentframe()
-    while frame and not frame.f_globals.get("__name__", "").startswith("torch.distributed.checkpoint"):
-        frame = frame.f_back
-    return frame is not None
+def asked_by_distributed_checkpoint() -> Literal["parts", "whole"] | None:
+    """What torch.distributed.checkpoint wants of every rank, if it is the caller."""
+    options = [frame.f_locals.get("info") for frame in _live.callers_in("torch.distributed.checkpoint")]
+    if any(getattr(found, "full_state_dict", False) for found in options):
+        return "whole"
+    return "parts" if options else None
 
 
 @dataclass

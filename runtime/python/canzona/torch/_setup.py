@@ -3,8 +3,8 @@
 import json
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -16,10 +16,12 @@ from .._planner import Error
 from . import _placement
 from ._agreement import match_parameters
 from ._enums import DTYPE_CODES, PARAMETER_DTYPES
-from ._manifest import describe_tensors, inference_under, live_model, with_module_rules
+from ._manifest import describe_tensors, inference_under, live_model, renamed, with_module_rules
 from ._placement import Tensors
 from ._ranks import Ranks
-from ._sharding import Shards, local, megatron_state, refuse_megatron_ddp, require_fsdp_everywhere
+from ._refusals import require_trainable
+from ._sharding import Shards, local, megatron_state
+from ._wrappers import Wrappers
 
 PlanSource = _planning.Plan | str | os.PathLike[str]
 
@@ -62,25 +64,6 @@ def planning_device(device: torch.device) -> str:
     return "cpu-bf16" if _runtime.cpu_has_bf16() else "cpu"
 
 
-def _require_trainable(model: nn.Module, trained: list[nn.Parameter]) -> None:
-    if not dist.is_initialized() and os.environ.get("WORLD_SIZE", "1").strip() not in ("", "1"):
-        raise Error(
-            f"WORLD_SIZE is {os.environ['WORLD_SIZE']}, but there is no process group, so each rank would train alone; "
-            "call torch.distributed.init_process_group first, or unset WORLD_SIZE"
-        )
-    if {id(p) for p in trained} - {id(p) for p in model.parameters()}:
-        raise Error("params holds a tensor that is not a parameter of the model")
-    refuse_megatron_ddp(trained)
-    require_fsdp_everywhere(model, trained)
-
-
-def _renamed(described: Tensors, rename: Callable[[str], str]) -> Tensors:
-    return [
-        entry | {key: rename(entry[key]) for key in ("name", "tied_to") if key in entry}
-        for entry in described
-    ]
-
-
 def _ranks_for(document: dict[str, Any], shards: Shards, dp_group: dist.ProcessGroup | None) -> Ranks:
     """Under a given plan."""
     if not dist.is_initialized() or dist.get_world_size() == 1:
@@ -112,13 +95,18 @@ def set_up(
     source: PlanSource | None,
     make_plan: Callable[..., _planning.Plan],
     dp_group: dist.ProcessGroup | None,
+    wrappers: Wrappers,
     shards: Shards,
     rename: Callable[[str], str],
 ) -> Setup:
     """`make_plan(model, **topology)` serves if there is no `source`."""
-    _require_trainable(model, trained)
+    require_trainable(model, trained)
     device = _device_of(trained)
-    describe = partial(describe_tensors, model, shards, {id(p) for p in trained}, adamw_only)
+
+    @cache
+    def describe(on_mesh: bool) -> Tensors:
+        return describe_tensors(model, replace(shards, on_mesh=on_mesh), {id(p) for p in trained}, adamw_only)
+
     dtype = torch.bfloat16 if any(p.dtype == torch.bfloat16 for p in trained) else torch.float32
 
     ranks, prefix = None, ""
@@ -128,12 +116,14 @@ def set_up(
                 "under pipeline parallelism a rank sees only its own layers; use canzona.megatron, "
                 "or pass a plan= that was made with --pp"
             )
-        placement = _placement.place(trained, _renamed(describe(), rename), shards, dp_group)
+        placement = _placement.place(
+            trained, renamed(describe(shards.on_mesh), rename), shards, dp_group, wrappers
+        )
         ranks = placement.ranks
         # A stage without experts does not show their mesh.
         flags = max(ranks.gather(shards.flags | {"device": planning_device(device)}), key=len)
         shards.on_mesh = "fsdp" in flags
-        tensors = _renamed(with_module_rules(model, describe()), rename)
+        tensors = renamed(with_module_rules(model, describe(shards.on_mesh)), rename)
         tensors, prefix = _placement.whole_model(placement, tensors)
         replicas = ranks.size // shards.count // placement.stages
         source = make_plan(
@@ -149,7 +139,7 @@ def set_up(
     rank_plan = _runtime.RankPlan(plan.text, ranks.rank, ranks.size, DTYPE_CODES[dtype])
 
     shards.on_mesh |= "mesh" in document["topology"]
-    described = describe()
+    described = describe(shards.on_mesh)
     failure, parameters = None, {}
     try:
         _check_shards(document["topology"], shards, ranks.rank)
@@ -165,4 +155,4 @@ def set_up(
     except Error as error:
         failure = f"rank {ranks.rank}: {error}" if ranks.size > 1 else str(error)
     ranks.raise_together(failure)
-    return Setup(plan, document, rank_plan, ranks, parameters, device, _renamed(described, rename))
+    return Setup(plan, document, rank_plan, ranks, parameters, device, renamed(described, rename))

@@ -1,7 +1,7 @@
 """How a model's parameters are sharded: by DTensor, by FSDP2, or by Megatron's attributes."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,14 +48,6 @@ def _lacks_partition(module: nn.Module, parameter: nn.Parameter) -> bool:
         return False
     state = megatron_state()
     return state is not None and state.get_tensor_model_parallel_world_size() > 1
-
-
-def refuse_megatron_ddp(parameters: Iterable[nn.Parameter]) -> None:
-    if any(hasattr(p, "main_grad") and p.grad is None for p in parameters):
-        raise Error(
-            "the model is inside Megatron's DistributedDataParallel, which keeps the gradients for itself, so "
-            "nothing would train; use canzona.megatron, or pass a model that has never been wrapped"
-        )
 
 
 @dataclass
@@ -110,14 +102,3 @@ def fsdp_parameters(model: nn.Module) -> dict[int, Any]:
         groups = getattr(state, "_fsdp_param_groups", None) or [state._fsdp_param_group]
         records |= {id(p.sharded_param): p for group in groups if group for p in group.fsdp_params}
     return records
-
-
-def require_fsdp_everywhere(model: nn.Module, trained: list[nn.Parameter]) -> None:
-    """FSDP2's ranks see different data, and nothing would average the gradient of a parameter that it ignores."""
-    managed = fsdp_parameters(model)
-    ignored = {id(p) for p in trained} - managed.keys()
-    for name, _, parameter in named_parameters(model) if managed else ():
-        if id(parameter) in ignored:
-            raise Error(
-                f'FSDP2 does not manage "{name}"; call fully_shard on the whole model, before any forward pass'
-            )

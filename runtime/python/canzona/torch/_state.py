@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from .. import _runtime
+from .._planner import Error
 from . import _pieces
 from ._pieces import Block, Pieces, Rectangle
 from ._ranks import Ranks
@@ -31,6 +32,19 @@ class State:
         """The names of each parameter's fields on this rank."""
         return {slot.parameter: dict.fromkeys(fields) for slot, fields in self.fields.items()}
 
+    def follow(self, runtime: _runtime.Runtime, shown: dict[torch.Tensor, Any]) -> None:
+        """Starts afresh where the trainer has removed a parameter's placeholders, as it would its state."""
+        for slot, fields in self.fields.items():
+            entry = shown.get(slot.parameter) or {}
+            if any(entry.get(field) is not None for field in fields):
+                raise Error(
+                    f'the state of "{slot.name}" cannot be set through `state`; use load_state_dict()'
+                )
+            if not entry:
+                for piece in (p for field, pieces in fields.items() if field != "master" for p in pieces):
+                    _pieces.write(runtime, piece, torch.zeros(_pieces.rectangle_of(piece)[2:], device="cpu"))
+                shown[slot.parameter] = dict.fromkeys(fields)
+
     def export(self, runtime: _runtime.Runtime, sharded: bool = False) -> dict[Slot, Fields]:
         if sharded and importlib.util.find_spec("torch.distributed.checkpoint.protocol") is None:
             raise RuntimeError(
@@ -41,8 +55,8 @@ class State:
             for slot, fields in self.fields.items()
         }
 
-    def consolidate(self, runtime: _runtime.Runtime, ranks: Ranks, to: int) -> dict[Slot, Fields] | None:
-        """Collective. The whole state, on rank `to`."""
+    def consolidate(self, runtime: _runtime.Runtime, ranks: Ranks, wanted: bool) -> dict[Slot, Fields] | None:
+        """Collective. The whole state, on the ranks that want it."""
         whole: dict[str, Fields] = defaultdict(dict)
         for sender in range(ranks.size):
             mine = (
@@ -51,7 +65,7 @@ class State:
                 else {}
             )
             blocks: Blocks = ranks.from_rank(sender, _compact(mine))
-            for (name, field), parts in blocks.items() if ranks.rank == to else ():
+            for (name, field), parts in blocks.items() if wanted else ():
                 if field not in whole[name]:
                     whole[name][field] = torch.zeros(
                         parts[0].whole, dtype=parts[0].values.dtype, device="cpu"
@@ -61,7 +75,7 @@ class State:
                     whole[name][field][part.row :, part.col :][:rows, :cols] = part.values
         for fields in whole.values():
             fields["step"] = fields["step"].view(())
-        return {slot: whole[slot.name] for slot in self.fields} if ranks.rank == to else None
+        return {slot: whole[slot.name] for slot in self.fields} if wanted else None
 
     def _blocks(self, saved: Mapping[str, Mapping[str, Any]]) -> Blocks:
         ours = {slot.name: fields for slot, fields in self.fields.items()}

@@ -9,12 +9,14 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.distributed.tensor import DTensor
+from torch.multiprocessing.reductions import StorageWeakRef
 
 from .. import _runtime
 from .._planner import Error
 from ._enums import DTYPES, Group
 from ._ranks import Links, Ranks
 from ._sharding import fsdp_parameters, local
+from ._wrappers import ignored_by_ddp
 
 
 def _window(flat: torch.Tensor, offset: int, numel: int, dtype: torch.dtype) -> torch.Tensor:
@@ -41,6 +43,7 @@ class Slot:
     local_grad: torch.Tensor
     fsdp: Any
     _grad: torch.Tensor | None = None
+    _lent: StorageWeakRef | None = None  # its storage, which is its own
 
     def fits(self) -> bool:
         """Not while the trainer has cast, moved or resized the parameter."""
@@ -59,11 +62,19 @@ class Slot:
     def grad(self) -> torch.Tensor:
         """What `parameter.grad` is while there is a gradient. It lasts unless the trainer replaces its data."""
         if self._grad is None or not self.holds(self._grad):
-            p, view = self.parameter, self.local_grad.detach()
+            p = self.parameter
+            view = _window(self.local_grad, 0, self.local_grad.numel(), torch.float32).view(self.data.shape)
+            self._lent = StorageWeakRef(view.untyped_storage())
+            view = view.detach()
             if isinstance(p, DTensor):
                 view = DTensor.from_local(view, p.device_mesh, p.placements, shape=p.shape, stride=p.stride())
             self._grad = view
         return self._grad
+
+    def grad_is_held(self) -> bool:
+        """Whether the trainer still has `grad`, or any view of it."""
+        self._grad = None
+        return self._lent is not None and not self._lent.expired()
 
     def copy_in(self) -> None:
         if not self.fits():
@@ -116,11 +127,11 @@ class Storage:
 
     def move_in(self, model: nn.Module, ranks: Ranks, links: Links) -> None:
         """Adopts the parameters, and gives all replicas the first one's model, as DDP does."""
-        trained = {id(slot.parameter) for slot in self.slots}
+        skipped = {id(slot.parameter) for slot in self.slots} | ignored_by_ddp(model).keys()
         others = [
             local(tensor).detach()
             for tensor in (*model.parameters(), *model.buffers())
-            if id(tensor) not in trained
+            if id(tensor) not in skipped
             and getattr(tensor, "allreduce", True)
             and local(tensor).device == self.parameters.device
         ]
