@@ -38,7 +38,8 @@ if(TARGET canzona-run)
   canzona_catch_test(ranks-test runtime/ranks LIBRARIES canzona_planner canzona::mpi MPI::MPI_CXX
     LAUNCHER mpirun ${mpirun_flags} -n 8)
   target_sources(ranks-test PRIVATE ${PROJECT_SOURCE_DIR}/tools/run/stand_in.cpp)
-  set_tests_properties(ranks-test PROPERTIES PROCESSORS 2)
+  set_source_files_properties(runtime/ranks/large_test.cpp PROPERTIES COMPILE_OPTIONS -O2)
+  set_tests_properties(ranks-test PROPERTIES COST 100)  # the longest starts first
 
   set(MPI_CXX_SKIP_MPICXX ON)
   add_subdirectory(${PROJECT_SOURCE_DIR}/examples examples)

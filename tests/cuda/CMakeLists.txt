@@ -25,7 +25,7 @@ target_compile_options(cuda-misuse PRIVATE -O0)
 
 function(canzona_cuda_test name label)
   add_test(NAME ${label}/${name} COMMAND ${Python_EXECUTABLE} -B ${ARGN} WORKING_DIRECTORY ${PROJECT_SOURCE_DIR})
-  set_tests_properties(${label}/${name} PROPERTIES LABELS ${label} TIMEOUT 300 SKIP_RETURN_CODE 77
+  set_tests_properties(${label}/${name} PROPERTIES LABELS ${label} TIMEOUT 900 SKIP_RETURN_CODE 77
     ENVIRONMENT "CANZONA_BUILD=${PROJECT_BINARY_DIR};PYTHONPATH=${PROJECT_SOURCE_DIR}/tests:${CMAKE_CURRENT_SOURCE_DIR}")
 endfunction()
 

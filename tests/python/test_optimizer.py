@@ -5,7 +5,6 @@ import gc
 import io
 import pickle
 import re
-import sys
 import weakref
 
 import pytest
@@ -16,7 +15,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import canzona
-from harness import ROOT, run
+from harness import ROOT
 
 
 def trained(steps=4, name="muon", **options):
@@ -334,4 +333,4 @@ def test_the_manuals_snippet_is_short_and_trains():
     (snippet,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "pytorch.md").read_text(), re.DOTALL)
     assert len(snippet.splitlines()) <= 10
     check = "\nassert loss.item() < 0.5 * x.square().mean().item(), loss"
-    run(sys.executable, "-c", snippet + check)
+    exec(snippet + check, {})

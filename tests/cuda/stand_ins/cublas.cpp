@@ -131,6 +131,7 @@ cublasStatus_t cublasSetWorkspace(cublasHandle_t handle, void* workspace, size_t
   if (call.fails()) return kInjected;
   check_range(workspace, bytes, "cublasSetWorkspace");
   require(reinterpret_cast<std::uintptr_t>(workspace) % 256 == 0, "cuBLAS's workspace is misaligned");
+  discard(workspace, bytes);
   checked(handle).workspace = workspace;
   handle->workspace_bytes = bytes;
   return CUBLAS_STATUS_SUCCESS;

@@ -6,6 +6,7 @@
 #include <csignal>
 #include <cstring>
 #include <map>
+#include <memory>
 
 #include "tests/cuda/stand_ins/call.h"
 #include "tests/cuda/stand_ins/handles.h"
@@ -65,6 +66,11 @@ void release(void* memory) {
   destroy(found->second);
   madvise(static_cast<char*>(memory) - kAlignment, found->second->reserved, MADV_DONTNEED);
   blocks.erase(found);
+}
+
+void discard(void* first, std::size_t bytes) {
+  const std::size_t page = getpagesize();
+  if (std::align(page, page, first, bytes) != nullptr) madvise(first, bytes / page * page, MADV_DONTNEED);
 }
 
 bool is_device_address(const void* address) {

@@ -11,6 +11,8 @@ constexpr int kPoison = 0xff;  // NaN in every floating-point type
 
 void* allocate(std::size_t bytes);
 void release(void* memory);
+/// Gives back the pages of a range that no stand-in reads. Every page in use slows `set_accessible`.
+void discard(void* first, std::size_t bytes);
 
 bool is_device_address(const void* address);
 /// The range must lie inside one live allocation.

@@ -37,7 +37,8 @@ int main(int argc, char** argv) {
   MPI_Comm world = MPI_COMM_WORLD;
   MPI_Comm_rank(world, &rank);
   MPI_Comm_size(world, &size);
-  Trap trap{false, argv[3], std::string_view(argv[4]) == "kill", std::atoi(argv[5])};
+  Trap trap{false, argv[3], std::string_view(argv[4]) == "kill",
+            static_cast<int>(std::strtol(argv[5], nullptr, 10))};
   try {
     const canzona::RankPlan plan(argv[1], rank, size);
     auto config = canzona::defaults<canzona_config>();
