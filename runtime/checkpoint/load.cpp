@@ -112,31 +112,33 @@ class Loader {
 
   void restore() {
     const auto reader = std::make_shared<BandReader>(paths_);
-    std::vector<float> band;
+    Device& device = engine_.session().device();
+    std::vector<float> values;
     for (const StateEntry& entry : engine_.state()) {
       const bool restores = matching_.restores(entry.tensor, entry.field);
       if (!restores && entry.field == "master") continue;
       const auto& pieces = stored_[restores ? state_key(layout_, entry) : ""];
-      for_each_band(entry, [&](int64_t row, int64_t rows) {
-        float* data = entry.data + row * entry.stride;
-        band.assign(rows * entry.cols, 0);
+      for_each_band(entry, [&](const Band& band) {
+        values.assign(band.numel(), 0);
         // Vocabulary padding that the checkpoint lacks keeps its weights, and starts with no moments.
-        if (entry.field == "master" && entry.row + row + rows > entry.model_rows)
-          engine_.session().device().download(band.data(), data, 4 * std::ssize(band));
+        if (entry.field == "master" && entry.row + band.row + band.rows > entry.model_rows)
+          band.download(device, values.data(), entry.data);
         std::vector<BandReader::Rectangle> rectangles;
         for (const auto& [file, piece] : pieces) {
-          for (const Overlap& o : overlaps(region_of(entry.row + row, entry.col, rows, entry.cols),
+          for (const Overlap& o : overlaps(region_of(entry.row + band.row, entry.col, band.rows, entry.cols),
                                            region_of(piece.row, piece.col, piece.rows, piece.cols))) {
             rectangles.push_back({file, piece.offset, piece.cols, o});
           }
         }
-        band = engine_.session().patiently(
-            [reader, rectangles, width = entry.cols, band = std::move(band)]() mutable {
+        values = engine_.session().patiently(
+            [reader, rectangles, width = entry.cols, values = std::move(values)]() mutable {
               for (const BandReader::Rectangle& rectangle : rectangles)
-                reader->read(rectangle, band.data(), width);
-              return std::move(band);
+                reader->read(rectangle, values.data(), width);
+              return std::move(values);
             });
-        engine_.session().device().upload(data, band.data(), 4 * std::ssize(band));
+        band.for_each_run([&](int64_t here, int64_t there, int64_t count) {
+          device.upload(entry.data + there, values.data() + here, 4 * count);
+        });
       });
     }
     std::vector<int64_t> steps;

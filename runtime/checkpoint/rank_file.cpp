@@ -13,9 +13,9 @@ static_assert(std::endian::native == std::endian::little, "safetensors is little
 namespace {
 
 /// As the next step would. The master weights themselves stay, since the trainer may put the old values back.
-void take_changed_parameters(Device& device, const Bf16* parameters, std::vector<float>& masters) {
+void take_changed_parameters(Device& device, const Band& band, std::vector<float>& masters) {
   std::vector<Bf16> copy(masters.size());
-  device.download(copy.data(), parameters, 2 * std::ssize(copy));
+  band.download(device, copy.data(), band.entry.parameters);
   Weights{masters.data(), copy.data()}.update(CpuLanes(), std::ssize(copy),
                                               [](float weight) { return weight; });
 }
@@ -43,27 +43,26 @@ WrittenFile write_rank_file(Engine& engine, const std::string& path) {
   Session& session = engine.session();
   const auto file = session.patiently([path] { return std::make_shared<File>(path, File::Mode::kWrite); });
   Checksum checksum;
-  const auto put = [&](auto values) {
+  const auto put = [&](auto items) {
     const auto bytes_of = [](const auto& all) {
       return std::string_view(reinterpret_cast<const char*>(all.data()), all.size() * sizeof all[0]);
     };
-    checksum.add(bytes_of(values));
-    return session.patiently([file, bytes_of, values = std::move(values)]() mutable {
-      file->write(bytes_of(values));
-      return std::move(values);
+    checksum.add(bytes_of(items));
+    return session.patiently([file, bytes_of, items = std::move(items)]() mutable {
+      file->write(bytes_of(items));
+      return std::move(items);
     });
   };
   put(std::array<int64_t, 1>{std::ssize(text)});
   put(text);
-  std::vector<float> band;
+  std::vector<float> values;
   for (const StateEntry& entry : engine.state()) {
     if (entry.duplicate) continue;
-    for_each_band(entry, [&](int64_t row, int64_t rows) {
-      band.resize(rows * entry.cols);
-      session.device().download(band.data(), entry.data + row * entry.stride, 4 * std::ssize(band));
-      if (entry.parameters != nullptr)
-        take_changed_parameters(session.device(), entry.parameters + row * entry.stride, band);
-      band = put(std::move(band));
+    for_each_band(entry, [&](const Band& band) {
+      values.resize(band.numel());
+      band.download(session.device(), values.data(), entry.data);
+      if (entry.parameters != nullptr) take_changed_parameters(session.device(), band, values);
+      values = put(std::move(values));
     });
   }
   return {8 + std::ssize(text) + offset, checksum.value(), file};

@@ -122,6 +122,7 @@ def test_what_ddp_ignores_stays_each_ranks_own():
     with pytest.raises(canzona.Error, match=r'told to ignore "extra\.weight"'):
         optimizer_for(ddp)
     optimizer_for(ddp, params=[p for p in model.parameters() if p is not model.extra.weight])
+    optimizer_for(ddp, params=[model.extra.weight], dp_group=by_itself())
     assert torch.equal(model.extra.weight, Net(dist.get_rank()).extra.weight)
 
 
@@ -129,5 +130,8 @@ def test_what_ddp_ignores_stays_each_ranks_own():
 def test_join_is_refused_before_any_rank_can_leave():
     ddp = DDP(Net())
     optimizer = optimizer_for(ddp)
+    with ddp.join(), torch.no_grad():  # without a step, it does no harm
+        ddp(batch(0))
+    train(ddp, optimizer, [0])
     with pytest.raises(canzona.Error, match="stops calling step"), ddp.join():
         train(ddp, optimizer, range(1 + dist.get_rank()))

@@ -319,6 +319,8 @@ def test_parameters_in_the_same_memory_are_refused_and_neighbours_are_not():
     for other in (whole.t(), whole[2:]):
         with pytest.raises(canzona.Error, match="in the same memory"):
             optimizer_for(nn.ParameterList([whole, other]))
+    with pytest.warns(RuntimeWarning, match="in the same memory"):
+        optimizer_for(nn.ParameterList([whole, nn.Parameter(whole, requires_grad=False)]))
     for dim in (0, 1):
         optimizer_for(nn.ParameterList(whole.chunk(2, dim)))
 

@@ -8,6 +8,7 @@ import hashlib
 import os
 import subprocess
 import sys
+import sysconfig
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -32,10 +33,12 @@ READERS: list[tuple[str, tuple[str, ...]]] = [
     ("runtime/python/canzona/torchtitan.py", ("titan", "packaging")),
     ("runtime/python/canzona/torch/* runtime/python/canzona/transformers.py", WITH_TORCH),
     ("runtime/python/* build/python/*", (*WITH_TORCH, "cli")),
-    ("tests/cuda/* build/tests/cuda/* build/tests/*-test", NATIVE),
+    ("build/tests/cuda/* build/tests/*-test", NATIVE),
+    # tests/cli checks this table against what the tests import.
+    ("tests/cuda/*", (*NATIVE, "cli")),
     ("build/lib/libcanzona_cuda.so", (*NATIVE, "packaging")),
     ("build/bin/canzona-run build/lib/libcanzona-mpi.so*", (*NATIVE, "packaging", "runtime")),
-    *((f"tests/{folder}/*", (folder,)) for folder in FOLDERS),
+    *((f"tests/{folder}/*", (folder, "cli")) for folder in FOLDERS),
 ]
 
 
@@ -60,10 +63,16 @@ def inputs() -> dict[str, str]:
     }
 
 
+@functools.cache
+def surroundings() -> list[object]:
+    switches = [item for item in os.environ.items() if item[0].startswith(("CANZONA_", "CUDA_", "PYTEST_"))]
+    packages = [path.name for path in Path(sysconfig.get_path("purelib")).glob("*.dist-info")]
+    return [sys.executable, sorted(switches), sorted(packages), sorted(Path("/dev").glob("nvidia*"))]
+
+
 def key_of(suite: str) -> str:
-    switches = sorted(item for item in os.environ.items() if item[0].startswith(("CANZONA_", "PYTEST_")))
     files = [item for item in inputs().items() if suite in readers_of(item[0])]
-    return hashlib.sha256(repr([sys.executable, switches, files]).encode()).hexdigest()
+    return hashlib.sha256(repr([surroundings(), files]).encode()).hexdigest()
 
 
 def has_passed(suite: str) -> bool:

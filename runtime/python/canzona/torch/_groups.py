@@ -171,9 +171,7 @@ def fixed_differences(group: Settings, saved: Mapping[str, Any]) -> Settings:
     """The saved settings that are words, which cannot change during a run, where the group has others."""
     ours, theirs = (_checked(group["optimizer"], _own(group["optimizer"], g)) for g in (group, saved))
     return {
-        key: value
-        for key, value in theirs.items()
-        if key in saved and isinstance(value, str) and value != ours[key]
+        key: value for key, value in theirs.items() if saved and isinstance(value, str) and value != ours[key]
     }
 
 

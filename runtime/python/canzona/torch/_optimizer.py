@@ -380,15 +380,12 @@ class Optimizer(torch.optim.Optimizer):
         ranks = self._setup.ranks
         if not 0 <= to < ranks.size:
             raise Error(f"to is {to}, but there are {ranks.size} ranks")
-        self._whole = self._gather_whole(ranks.rank == (ranks.members.index(to) if ranks.members else to))
-        self._is_consolidated = True
-
-    def _gather_whole(self, wanted: bool) -> dict[Slot, Fields] | None:
-        topology = self._setup.document["topology"]
-        if topology["pp"] > 1 or topology["ep"] > 1:
+        if self._setup.divides_the_model:
             raise Error("no rank has all the parameters under pipeline or expert parallelism; use save()")
         self._state.follow(self._engine(), self.state)
-        return self._state.consolidate(self._engine(), self._setup.ranks, wanted)
+        wanted = ranks.rank == (ranks.members.index(to) if ranks.members else to)
+        self._whole = self._state.consolidate(self._engine(), ranks, wanted)
+        self._is_consolidated = True
 
     def _layout(self, groups: list[_groups.Settings]) -> _saved.Layout:
         names = {id(slot.parameter): slot.name for slot in self._slots}
@@ -403,13 +400,19 @@ class Optimizer(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """A copy, on the CPU, of this rank's part of the state; see `consolidate_state_dict` for the whole."""
         self._state.follow(self._engine(), self.state)
-        asked = _saved.asked_by_distributed_checkpoint()
-        state = self._gather_whole(True) if asked == "whole" else None if asked else self._whole
-        is_part = state is None and self._setup.ranks.size > 1
-        if is_part and self._averaged.seen and not asked and not self._is_consolidated:
+        ranks, (by_dcp, full) = self._setup.ranks, _saved.distributed_checkpoint_call()
+        by_parts = by_dcp and not full  # it saves every rank's part
+        state = None if by_parts else self._whole
+        gathers = full and ranks.size > 1 and not self._is_consolidated and not self._setup.divides_the_model
+        if gathers:
+            state = self._state.consolidate(
+                self._engine(), ranks, not full.cpu_offload or dist.get_rank() == 0
+            )
+        is_part = state is None and ranks.size > 1
+        if is_part and (self._averaged.seen or full) and not (by_parts or gathers or self._is_consolidated):
             warnings.warn(
-                "state_dict() has only this rank's part of the state, and under DDP only one rank's is usually "
-                "saved. Call consolidate_state_dict() on all ranks first, or save every rank's",
+                "state_dict() has only this rank's part of the state, though one rank's is often all that is saved. "
+                "Call consolidate_state_dict() on all ranks first, use save(), or save every rank's",
                 RuntimeWarning,
                 stacklevel=2,
             )

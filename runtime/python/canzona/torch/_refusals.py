@@ -1,6 +1,7 @@
 """Models that would train wrongly, and are refused before any weight moves."""
 
 import os
+import warnings
 from itertools import pairwise
 
 import torch
@@ -52,10 +53,13 @@ def _refuse_shared_memory(model: nn.Module, trained: dict[int, str]) -> None:
     )
     for (_, end, one, trains_one), (begin, _, other, trains_other) in pairwise(ranges):
         if begin < end and (trains_one or trains_other):
-            raise Error(
-                f'"{one}" and "{other}" are two parameters in the same memory, and would be parted. '
+            message = (
+                f'"{one}" and "{other}" are two parameters in the same memory, which the optimizer must part. '
                 "To tie them, use one Parameter in both places; otherwise clone one"
             )
+            if trains_one and trains_other:
+                raise Error(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=5)  # the frozen one may be meant as a snapshot
 
 
 def require_trainable(model: nn.Module, parameters: list[nn.Parameter]) -> None:
@@ -71,9 +75,12 @@ def require_trainable(model: nn.Module, parameters: list[nn.Parameter]) -> None:
     refuse_megatron_ddp(parameters)
     _require_fsdp2_everywhere(model, trained)
     _refuse_shared_memory(model, trained)
-    if dist.is_initialized() and dist.get_world_size() > 1:
-        for name in (name for key, name in ignored_by_ddp(model).items() if key in trained):
-            raise Error(
-                f'DDP is told to ignore "{name}", but this optimizer would make it the same on all replicas; '
-                "leave it out of params=, and give it an optimizer of its own"
-            )
+
+
+def refuse_ignored_by_ddp(model: nn.Module, replicated: list[nn.Parameter]) -> None:
+    ignored = ignored_by_ddp(model)
+    for name in (ignored[id(p)] for p in replicated if id(p) in ignored):
+        raise Error(
+            f'DDP is told to ignore "{name}", but this optimizer would make it the same on all replicas; '
+            "leave it out of params=, and give it an optimizer of its own"
+        )

@@ -7,7 +7,7 @@ that it loads. The tensors' names travel in its `_metadata`, as a module's versi
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from .._planner import Error
 from . import _live
@@ -29,12 +29,10 @@ def label(state_dict: Mapping[str, Any], layout: Layout, plan_hash: str, whole: 
     return labelled  # type: ignore[no-any-return]
 
 
-def asked_by_distributed_checkpoint() -> Literal["parts", "whole"] | None:
-    """What torch.distributed.checkpoint wants of every rank, if it is the caller."""
+def distributed_checkpoint_call() -> tuple[bool, Any]:
+    """Whether torch.distributed.checkpoint is the caller, and its options if it asks for the full state."""
     options = [frame.f_locals.get("info") for frame in _live.callers_in("torch.distributed.checkpoint")]
-    if any(getattr(found, "full_state_dict", False) for found in options):
-        return "whole"
-    return "parts" if options else None
+    return bool(options), next((found for found in options if getattr(found, "full_state_dict", False)), None)
 
 
 @dataclass

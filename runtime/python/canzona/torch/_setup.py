@@ -15,11 +15,11 @@ from .. import _planning, _runtime
 from .._planner import Error
 from . import _placement
 from ._agreement import match_parameters
-from ._enums import DTYPE_CODES, PARAMETER_DTYPES
+from ._enums import DTYPE_CODES, PARAMETER_DTYPES, Group
 from ._manifest import describe_tensors, inference_under, live_model, renamed, with_module_rules
 from ._placement import Tensors
 from ._ranks import Ranks
-from ._refusals import require_trainable
+from ._refusals import refuse_ignored_by_ddp, require_trainable
 from ._sharding import Shards, local, megatron_state
 from ._wrappers import Wrappers
 
@@ -40,6 +40,11 @@ class Setup:
         """Whether every TP rank holds the tensor whole."""
         entry = self.document["manifest"]["tensors"][index]
         return "tp_dim" not in entry and not entry.get("experts") and not self.document["topology"]["fsdp"]
+
+    @property
+    def divides_the_model(self) -> bool:
+        """Whether each rank has only some of the tensors."""
+        return bool(self.document["topology"]["pp"] > 1 or self.document["topology"]["ep"] > 1)
 
     @property
     def has_expert_ranks(self) -> bool:
@@ -146,6 +151,9 @@ def set_up(
         parameters = match_parameters(
             model, described, document, rank_plan, lambda name: prefix + rename(name)
         )
+        if len(rank_plan.group(Group.DATA)) > 1:
+            entries = document["manifest"]["tensors"]
+            refuse_ignored_by_ddp(model, [p for i, p in parameters.items() if not entries[i].get("experts")])
         if wrong := [
             rank_plan.tensor(i)
             for i, p in parameters.items()

@@ -29,6 +29,7 @@ class Wrappers:
         self._known: weakref.WeakKeyDictionary[DistributedDataParallel, set[int]] = (
             weakref.WeakKeyDictionary()
         )
+        self._past_join: object = None
         if dist.is_initialized():  # some may be older than this module
             _MADE.update(_live.instances("torch.nn.parallel", "DistributedDataParallel"))
 
@@ -54,11 +55,18 @@ class Wrappers:
 
     def refuse_join(self) -> None:
         for ddp in self._around():
-            if ddp._join_config.enable and not ddp._join_config.throw_on_early_termination:
+            config = ddp._join_config  # it outlasts its block, so each new one is looked into once
+            if not config.enable or config.throw_on_early_termination or config is self._past_join:
+                continue
+            if any(
+                ddp in join._joinables
+                for join in _live.instances("torch.distributed.algorithms.join", "Join")
+            ):
                 raise Error(
                     "under DDP's join(), a rank that runs out of batches stops calling step(), and the others would "
                     "wait for it. Leave out DDP and join(): a rank may then step with no batch of its own"
                 )
+            self._past_join = config
 
 
 def ignored_by_ddp(model: nn.Module) -> dict[int, str]:
