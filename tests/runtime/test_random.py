@@ -1,5 +1,6 @@
 """Random models, optimizers and topologies against the reference."""
 
+import math
 import os
 import random
 
@@ -81,6 +82,12 @@ def random_topology(rng, experts, on_mesh):
             )
 
 
+def has_single_weights(tensor):
+    """Whether each of its matrices, once it is split, is 1 x 1."""
+    sizes = tensor.get("fused", {}).get("sizes")
+    return tensor["shape"][-2:] == [1, 1] or (sizes and math.prod(tensor["shape"]) == len(sizes))
+
+
 @pytest.mark.parametrize("seed", range(int(os.environ.get("CANZONA_RANDOM_CASES", 20))))
 def test_random_models_resumed_on_random_topologies(planned, tmp_path, seed):
     rng = random.Random(seed)
@@ -97,7 +104,7 @@ def test_random_models_resumed_on_random_topologies(planned, tmp_path, seed):
         f"soap --set precondition_frequency=2 --set max_preconditioner_dim={rng.choice([0, 10])}",
     ][seed % 4]
     if "hyperball" in optimizer:  # a single weight cannot move on its sphere, so it has no relative error
-        model = [t | {"update": "elementwise"} if t["shape"] == [1, 1] else t for t in model]
+        model = [t | {"update": "elementwise"} if has_single_weights(t) else t for t in model]
     common = (
         f" --split {rng.choice(['none', 'qkv', 'fc1', 'all', 'heads', 'heads,fc1'])} --optimizer {optimizer}"
     )

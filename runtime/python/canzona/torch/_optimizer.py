@@ -14,15 +14,15 @@ from torch import nn
 
 from .. import _planning
 from .._planner import Error
-from . import _groups, _live, _placement, _saved
+from . import _groups, _live, _saved
 from ._averaged import Averaged
+from ._checks import Checks
 from ._engine import Engine
 from ._enums import PARAMETER_DTYPES, Group
 from ._gradients import Gradients
 from ._hooks import await_before_use, remove_all
 from ._overlap import OverlappedGradients
 from ._ranks import Links, Ranks
-from ._refusals import refuse_megatron_ddp
 from ._replicated import Replicated
 from ._rule import Rule, plan_for
 from ._setup import PlanSource, Setup, set_up
@@ -111,19 +111,8 @@ class Optimizer(torch.optim.Optimizer):
             **(plan_options or {}),
         }
         make_plan = partial(plan_for, rule, **options) if rule else partial(_planning.plan, **options)
-        self._wrappers = Wrappers(trained)
-        self._found_replicas = plan is None and dp_group is None
-        setup = set_up(
-            model,
-            trained,
-            _groups.adamw_only(groups),
-            plan,
-            make_plan,
-            dp_group,
-            self._wrappers,
-            shards,
-            rename,
-        )
+        wrappers, adamw_only = Wrappers(trained), _groups.adamw_only(groups)
+        setup = set_up(model, trained, adamw_only, plan, make_plan, dp_group, wrappers, shards, rename)
         planned = setup.document["options"]
         if optimizer is not None and name != planned["optimizer"]:
             raise Error(f"the plan is for {planned['optimizer']}, not {name}")
@@ -141,9 +130,9 @@ class Optimizer(torch.optim.Optimizer):
         self.plan: _planning.Plan = setup.plan
         self._setup = setup
         frozen = {id(p) for p in listed if not p.requires_grad}
-        self._frozen = [(key, p) for key, _, p in named_parameters(model) if id(p) in frozen]
+        self._frozen = {key: p for key, _, p in named_parameters(model) if id(p) in frozen}
+        self._checks = Checks(setup, wrappers, self._frozen, found_replicas=plan is None and dp_group is None)
         self._fsdp_modules = fsdp_modules(model)
-        self._warned: set[str] = set()
         self._whole: dict[Slot, Fields] | None = None
         self._is_consolidated = self._has_stepped = False
         self._links = Links.connect(setup.ranks, setup.rank_plan, setup.device, timeout)
@@ -153,9 +142,9 @@ class Optimizer(torch.optim.Optimizer):
         self._replicated = Replicated(model, replicated, next(iter(shards.groups), None), sum_over_tp)
         early = overlap_reduce and self._links.has_replicas and not self._fsdp_modules
         self._gradients = (
-            OverlappedGradients(self._storage, self._replicated, self._wrappers, self._engine)
+            OverlappedGradients(self._storage, self._replicated, wrappers, self._engine)
             if early
-            else Gradients(self._storage, self._replicated, self._wrappers)
+            else Gradients(self._storage, self._replicated, wrappers)
         )
         self._averaged = Averaged(self._links, possible=not early and not setup.has_expert_ranks)
         # FSDP2 reads its shards before any hook of ours runs.
@@ -203,41 +192,15 @@ class Optimizer(torch.optim.Optimizer):
         while message := self._engine().take_warning():
             warnings.warn(message, RuntimeWarning, stacklevel=3)
 
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
-
-    def _warn_of_empty_balls(self) -> None:
-        pairs = zip(self.param_groups, self._members, strict=True)
-        balls = [s for group, slots in pairs if group.get("weight_decay_mode") == "hyperball" for s in slots]
-        if names := [s.name for s in balls if s.data.numel() and not local(s.parameter).any()]:
-            self._warn_once(f"hyperball keeps each matrix at its first norm, so these stay at zero: {names}")
-
     def _check_before_step(self, loss_scale: float) -> None:
         if not loss_scale > 0 or (self.max_grad_norm is not None and not self.max_grad_norm > 0):
             raise Error("loss_scale and max_grad_norm must be positive")
-        for name, parameter in self._frozen:
-            if parameter.requires_grad and parameter.grad is not None:
-                raise RuntimeError(
-                    f'"{name}" was frozen when the optimizer was made, and has a gradient now; make a new one, '
-                    "and give it this one's state_dict()"
-                )
-        ranks, parameters = self._setup.ranks, [slot.parameter for slot in self._slots]
-        refuse_megatron_ddp(parameters)
-        topology = self._setup.document["topology"]
         if not self._has_stepped:
-            _placement.refuse_unseen_pipeline(parameters, ranks, topology["pp"])
-            if self._found_replicas:
-                _placement.refuse_smaller_wrapper(self._wrappers, topology["dp"])
-            self._warn_of_empty_balls()
-        if ranks.size > 1:
-            self._wrappers.refuse_join()
-        if self.max_grad_norm and dist.is_initialized() and ranks.size < dist.get_world_size():
-            self._warn_once(
-                f"max_grad_norm sees the gradients of {ranks.size} of {dist.get_world_size()} ranks. If the others "
-                "are pipeline stages, each is clipped by its own norm; leave out dp_group=, or pass a plan="
+            pairs = zip(self.param_groups, self._members, strict=True)
+            self._checks.before_first_step(
+                [s for group, slots in pairs if group.get("weight_decay_mode") == "hyperball" for s in slots]
             )
+        self._checks.before_step(clips=bool(self.max_grad_norm))
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -256,17 +219,6 @@ class Optimizer(torch.optim.Optimizer):
                 slot.local_grad.fill_(torch.inf)
         scale = getattr(self, "grad_scale", None)
         return 1.0 if scale is None else float(scale)
-
-    def _advice_on_clipping(self, averaged: bool) -> str | None:
-        if self._links.has_replicas and not averaged:
-            fault = "Without DDP, `grad` is this rank's own until the step, so each rank has clipped by its own norm"
-        elif self._setup.document["topology"]["pp"] > 1:
-            fault = "That sees one pipeline stage only, unless you sum the norm over the stages"
-        else:
-            return None
-        if not self._gradients.was_clipped():
-            return None
-        return f"the gradients were scaled in place, as by clip_grad_norm_. {fault}; use the optimizer's max_grad_norm"
 
     def step(self, closure: Callable[[], Any] | None = None, *, loss_scale: float = 1.0) -> Any:
         """Updates the model on all ranks, unless any gradient is inf or NaN. Afterwards every `grad` is None.
@@ -287,7 +239,7 @@ class Optimizer(torch.optim.Optimizer):
             loss_scale *= self._follow_scaler(averaged, {*self._slots} - {*absent})
         if (disagreement := self._replicated.first_disagreement()) is not None:
             self._setup.ranks.raise_together(disagreement)
-        advice = self._advice_on_clipping(averaged)
+        advice = self._checks.advice_on_clipping(self._gradients, self._links.has_replicas and not averaged)
         for slot in absent:
             runtime.gradient_absent(slot.index)
         runtime.step(self.max_grad_norm or 0.0, loss_scale, averaged)
@@ -297,7 +249,7 @@ class Optimizer(torch.optim.Optimizer):
             self.synchronize()
         self._note_changes(self._slots if self._setup.ranks.size > 1 else {*self._slots} - {*absent})
         if advice:
-            self._warn_once(advice)
+            self._checks.warn_once(advice)
         if len(absent) == len(self._slots) and runtime.report().idle:
             warnings.warn(
                 "no parameter has a gradient on any rank, so the step changed nothing", RuntimeWarning, 3
@@ -307,7 +259,7 @@ class Optimizer(torch.optim.Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._engine()
         self._gradients.clear(set_to_none)
-        for _, parameter in self._frozen:
+        for parameter in self._frozen.values():
             parameter.grad = None
 
     @contextmanager
