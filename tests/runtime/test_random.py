@@ -105,9 +105,10 @@ def test_random_models_resumed_on_random_topologies(planned, tmp_path, seed):
     ][seed % 4]
     if "hyperball" in optimizer:  # a single weight cannot move on its sphere, so it has no relative error
         model = [t | {"update": "elementwise"} if has_single_weights(t) else t for t in model]
-    common = (
-        f" --split {rng.choice(['none', 'qkv', 'fc1', 'all', 'heads', 'heads,fc1'])} --optimizer {optimizer}"
-    )
+    split = rng.choice(["none", "qkv", "fc1", "all", "heads", "heads,fc1"])
+    if not any("head_dim" in tensor for tensor in model):
+        split = split.replace("heads", "qkv")
+    common = f" --split {split} --optimizer {optimizer}"
     clip = ["--clip", rng.choice([0, 20])]
     planned(random_topology(rng, experts, on_mesh) + common, model).verify(
         "--steps", 4, "--save", tmp_path / "saved", *clip
