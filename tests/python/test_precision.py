@@ -67,9 +67,9 @@ def test_pytorchs_blas_gives_the_same_update(name, monkeypatch, caplog):
 )
 def test_fp16_gram_stays_bounded_on_spiky_gradients_of_low_rank(coefficients, steps, largest):
     torch.manual_seed(0)
-    model = nn.ParameterDict({"experts": torch.zeros(40, 64, 160)})
+    model = nn.ParameterDict({"experts": torch.zeros(100, 96, 240)})
     settings = {"coefficients": coefficients, "ns_steps": steps, "precision": "fp16", "iteration": "gram"}
     optimizer = canzona.torch.Optimizer(model, lr=1, scale="none", **settings)
-    model["experts"].grad = torch.randn(40, 64, 1) ** 5 @ torch.randn(40, 1, 160)
+    model["experts"].grad = torch.randn(100, 96, 1) ** 5 @ torch.randn(100, 1, 240) ** 3
     optimizer.step()
     assert 0.6 < torch.linalg.matrix_norm(model["experts"].detach(), 2).max() < largest

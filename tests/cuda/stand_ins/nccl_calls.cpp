@@ -78,6 +78,9 @@ bool canzona::stand_in::group_is_open() { return group.depth > 0; }
 bool canzona::stand_in::in_own_group() {
   return group_is_open() && group.owner == std::this_thread::get_id();
 }
+void canzona::stand_in::require_no_other_thread(const ncclComm* comm) {
+  require(!group_is_open() || in_own_group() || group.comm != comm, "two threads use a communicator at once");
+}
 bool canzona::stand_in::transfers_remain(const ncclComm& comm) { return on_streams.contains(&comm); }
 bool canzona::stand_in::transfers_remain() {
   return std::ranges::any_of(on_streams, [](const ncclComm* comm) { return !comm->aborted; });

@@ -152,7 +152,7 @@ ncclResult_t ncclCommCuDevice(ncclComm_t comm, int* gpu) {
 ncclResult_t ncclCommGetAsyncError(ncclComm_t comm, ncclResult_t* state) {
   const Call call(__func__);
   if (call.fails()) return kInjected;
-  require(!group_is_open() || in_own_group(), "two threads are in NCCL at once");
+  require_no_other_thread(comm);
   checked(comm);
   if (random_below(3) != 0) poll_job(*comm);
   *state = comm->job ? ncclInProgress : comm->error;
@@ -180,7 +180,7 @@ ncclResult_t ncclCommDestroy(ncclComm_t comm) {
 
 ncclResult_t ncclCommAbort(ncclComm_t comm) {
   const Call call(__func__);
-  require(!group_is_open() || in_own_group(), "two threads are in NCCL at once");
+  require_no_other_thread(comm);
   checked(comm).aborted = true;
   // It waits for a launch in progress, and outside a group for the GPU. Other communicators can hold up both.
   require((in_own_group() && !comm->job_is_launch) || !transfers_remain(),

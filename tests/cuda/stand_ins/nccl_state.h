@@ -49,6 +49,8 @@ void forget_launches();
 /// Whether any thread, or this one, has a group open.
 bool group_is_open();
 bool in_own_group();
+/// A group belongs to its thread, so a watchdog may ask about one communicator while a trainer uses another.
+void require_no_other_thread(const ncclComm* comm);
 /// Whether a transfer of a communicator that has not been aborted is on a stream.
 bool transfers_remain();
 bool transfers_remain(const ncclComm& comm);
