@@ -70,6 +70,9 @@ def test_fp16_gram_stays_bounded_on_spiky_gradients_of_low_rank(coefficients, st
     model = nn.ParameterDict({"experts": torch.zeros(100, 96, 240)})
     settings = {"coefficients": coefficients, "ns_steps": steps, "precision": "fp16", "iteration": "gram"}
     optimizer = canzona.torch.Optimizer(model, lr=1, scale="none", **settings)
-    model["experts"].grad = torch.randn(100, 96, 1) ** 5 @ torch.randn(100, 1, 240) ** 3
+    ranks = torch.tensor([1, 2, 16, 1]).repeat(25).view(100, 1, 1)
+    model["experts"].grad = (
+        torch.randn(100, 96, 16) ** 5 * (torch.arange(16) < ranks) @ torch.randn(100, 16, 240) ** 3
+    )
     optimizer.step()
     assert 0.6 < torch.linalg.matrix_norm(model["experts"].detach(), 2).max() < largest
