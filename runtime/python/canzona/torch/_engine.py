@@ -62,9 +62,8 @@ class Engine:
         self._device = setup.device
         cuda, ranks = setup.device.type == "cuda", setup.ranks
         self._stream = self._current_stream()
-        self._awaited: set[tuple[int, int]] = (
-            set()
-        )  # streams and tensors, since the runtime was last asked for
+        # Streams and tensors, since the runtime was last asked for.
+        self._awaited: set[tuple[int, int]] = set()
         self.is_open = True
         if cuda:
             torch.cuda.empty_cache()  # the parameters' old memory, which cudaMalloc cannot otherwise have

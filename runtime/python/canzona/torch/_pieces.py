@@ -132,3 +132,7 @@ def write(runtime: _runtime.Runtime, piece: _runtime.State, values: torch.Tensor
     dense = values.to("cpu", dtype_of(piece)).contiguous()
     for host, device, size in _runs(piece, dense):
         runtime.write(device, host, size)
+
+
+def zero(runtime: _runtime.Runtime, piece: _runtime.State) -> None:
+    write(runtime, piece, torch.zeros(piece.rows, piece.cols, device="cpu"))

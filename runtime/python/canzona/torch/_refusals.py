@@ -29,7 +29,7 @@ def _require_fsdp2_everywhere(model: nn.Module, trained: dict[int, str]) -> None
         )
     # FSDP2's ranks see different data, and nothing would average the gradient of a parameter that it ignores.
     managed = fsdp_parameters(model)
-    for name in (name for key, name in trained.items() if managed and key not in managed):
+    if name := next((name for key, name in trained.items() if managed and key not in managed), None):
         raise Error(
             f'FSDP2 does not manage "{name}"; call fully_shard on the whole model, before any forward pass'
         )
@@ -79,7 +79,7 @@ def require_trainable(model: nn.Module, parameters: list[nn.Parameter]) -> None:
 
 def refuse_ignored_by_ddp(model: nn.Module, replicated: list[nn.Parameter]) -> None:
     ignored = ignored_by_ddp(model)
-    for name in (ignored[id(p)] for p in replicated if id(p) in ignored):
+    if name := next((ignored[id(p)] for p in replicated if id(p) in ignored), None):
         raise Error(
             f'DDP is told to ignore "{name}", but this optimizer would make it the same on all replicas; '
             "leave it out of params=, and give it an optimizer of its own"

@@ -42,7 +42,7 @@ class State:
                 )
             if not entry:
                 for piece in (p for field, pieces in fields.items() if field != "master" for p in pieces):
-                    _pieces.write(runtime, piece, torch.zeros(_pieces.rectangle_of(piece)[2:], device="cpu"))
+                    _pieces.zero(runtime, piece)
                 shown[slot.parameter] = dict.fromkeys(fields)
 
     def export(self, runtime: _runtime.Runtime, sharded: bool = False) -> dict[Slot, Fields]:
@@ -150,7 +150,7 @@ class State:
                 parts = blocks.get((slot.name, field), [])
                 for piece, rectangle in zip(pieces, map(_pieces.rectangle_of, pieces), strict=True):
                     if field != "master" and slot.name in fresh:
-                        _pieces.write(runtime, piece, torch.zeros(rectangle[2:], device="cpu"))
+                        _pieces.zero(runtime, piece)
                     elif _pieces.covers(parts, rectangle):
                         _pieces.write(runtime, piece, _pieces.assemble(parts, rectangle))
 
