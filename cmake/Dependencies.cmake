@@ -14,8 +14,6 @@ endmacro()
 set(FMT_INSTALL OFF)
 canzona_require(nlohmann_json 3.11 nlohmann/json v3.11.3)
 canzona_require(fmt 9 fmtlib/fmt 10.2.1)
-set(SPDLOG_FMT_EXTERNAL ON CACHE BOOL "")
-canzona_require(spdlog 1.10 gabime/spdlog v1.15.3)
 canzona_require(CLI11 2.1 CLIUtils/CLI11 v2.4.2)
 
 find_path(CANZONA_XXHASH_DIR xxhash.h)

@@ -25,6 +25,22 @@ if(CANZONA_CCACHE AND NOT CMAKE_CXX_COMPILER_LAUNCHER)
   set(CMAKE_CXX_COMPILER_LAUNCHER env CCACHE_BASEDIR=${PROJECT_SOURCE_DIR} CCACHE_SLOPPINESS=locale ${CANZONA_CCACHE})
   set(CMAKE_CUDA_COMPILER_LAUNCHER ${CMAKE_CXX_COMPILER_LAUNCHER})
 endif()
+foreach(language C CXX CUDA)
+  set(CMAKE_${language}_COMPILER_LAUNCHER sh ${PROJECT_SOURCE_DIR}/cmake/compile.sh ${CMAKE_${language}_COMPILER_LAUNCHER})
+endforeach()
+
+# Most of a file's time goes into the templates of its headers, so a target's sources in one folder are compiled as
+# one unit. Their private names must therefore differ.
+function(canzona_unite target)
+  get_target_property(sources ${target} SOURCES)
+  foreach(source ${sources})
+    cmake_path(ABSOLUTE_PATH source)
+    cmake_path(GET source PARENT_PATH folder)
+    cmake_path(GET folder FILENAME folder)
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${folder})
+  endforeach()
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ${CANZONA_UNITY} UNITY_BUILD_MODE GROUP)
+endfunction()
 
 # No fused multiply-add unless the code asks for one: plans must be the same bytes on every machine.
 add_compile_options(

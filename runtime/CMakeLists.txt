@@ -38,6 +38,7 @@ add_library(canzona_core OBJECT
   engine/layout.cpp engine/matrix_pipeline.cpp engine/owned_state.cpp engine/session.cpp engine/shared_schedule.cpp
   optimizers/callback.cpp optimizers/linalg.cpp optimizers/muon.cpp optimizers/newton_schulz.cpp
   optimizers/registry.cpp optimizers/shampoo.cpp optimizers/soap.cpp)
+canzona_unite(canzona_core)
 target_include_directories(canzona_core SYSTEM PRIVATE ${DNNL_INCLUDE_DIR})
 target_link_libraries(canzona_core PUBLIC canzona_device ${DNNL_LIBRARY} ${CANZONA_LAPACK} PRIVATE OpenMP::OpenMP_CXX)
 set_source_files_properties(cpu/cpu_device.cpp PROPERTIES COMPILE_DEFINITIONS CANZONA_LAPACK_CALLERS=${lapack_callers})
@@ -72,6 +73,7 @@ if(CANZONA_MPI)
 endif()
 if(CANZONA_MPI AND MPI_CXX_FOUND)
   add_library(canzona-mpi SHARED mpi/mpi_collectives.cpp mpi/transfers.cpp)
+  canzona_unite(canzona-mpi)
   target_link_libraries(canzona-mpi PUBLIC canzona PRIVATE canzona_device MPI::MPI_CXX Threads::Threads)
   target_compile_options(canzona-mpi PRIVATE -fopenmp-simd)
   canzona_public_library(canzona-mpi mpi)

@@ -2,9 +2,10 @@ add_library(canzona_schemas STATIC
   cost_table.cpp geometry.cpp hardware.cpp iteration.cpp manifest.cpp manifest_json.cpp plan.cpp plan_json.cpp
   plan_rules.cpp settings.cpp split.cpp topology.cpp work.cpp
   support/checksum.cpp support/files.cpp support/json.cpp support/json_text.cpp support/log.cpp support/text.cpp)
+canzona_unite(canzona_schemas)
 target_include_directories(canzona_schemas PUBLIC ${PROJECT_SOURCE_DIR})
 target_include_directories(canzona_schemas SYSTEM PRIVATE ${CANZONA_XXHASH_DIR})
-target_link_libraries(canzona_schemas PUBLIC fmt::fmt nlohmann_json::nlohmann_json PRIVATE spdlog::spdlog_header_only)
+target_link_libraries(canzona_schemas PUBLIC fmt::fmt nlohmann_json::nlohmann_json)
 
 install(FILES manifest.schema.json plan.schema.json DESTINATION ${CMAKE_INSTALL_DATADIR}/canzona
         COMPONENT development)

@@ -4,7 +4,7 @@
 
 namespace canzona {
 namespace {
-constexpr std::string_view kFormat = "canzona-costs";
+constexpr std::string_view kCostFormat = "canzona-costs";
 }
 
 ShapeCosts read_shape_costs(const JsonNode& list) {
@@ -36,7 +36,7 @@ Json shape_costs_to_json(const ShapeCosts& costs) {
 }
 
 CostTable read_cost_table(const JsonNode& node) {
-  if (const auto format = node.find("format"); format && format->string() != kFormat) {
+  if (const auto format = node.find("format"); format && format->string() != kCostFormat) {
     format->refuse(fmt::format("this is a \"{}\", not a cost table", printable(format->string())));
   }
   if (const auto version = node.find("version"); version && version->integer(1, INT32_MAX) > 1) {
@@ -47,7 +47,7 @@ CostTable read_cost_table(const JsonNode& node) {
 }
 
 std::string write_cost_table(const CostTable& table) {
-  return format_json({{"format", kFormat},
+  return format_json({{"format", kCostFormat},
                       {"version", 1},
                       {"optimizer", table.optimizer},
                       {"shapes", shape_costs_to_json(table.shapes)}});

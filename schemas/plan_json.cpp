@@ -8,7 +8,7 @@
 namespace canzona {
 namespace {
 
-constexpr std::string_view kFormat = "canzona-plan";
+constexpr std::string_view kPlanFormat = "canzona-plan";
 
 /// Feeds values, not text, to the checksum, so that reformatting a plan does not change its hash.
 void serialize(const Json& value, std::string& out) {
@@ -225,7 +225,7 @@ Buffer read_buffer(const JsonNode& node, const NameIndex& index) {
 
 Plan read_plan(const JsonDocument& document) {
   const JsonNode root = document.root();
-  if (!root.has("format") || !root["format"].is_string() || root["format"].string() != kFormat) {
+  if (!root.has("format") || !root["format"].is_string() || root["format"].string() != kPlanFormat) {
     root.refuse("this is not a plan; write one with `canzona plan`");
   }
   const int version = root["version"].small_integer(1, INT32_MAX);
@@ -266,7 +266,7 @@ Plan read_plan(const JsonDocument& document) {
 Plan load_plan(const std::string& path) { return read_plan(JsonDocument::load(path)); }
 
 std::string write_plan(const Plan& plan) {
-  Json json{{"format", kFormat}, {"version", plan.version}, {"buffers", Json::array()}};
+  Json json{{"format", kPlanFormat}, {"version", plan.version}, {"buffers", Json::array()}};
   json["topology"] = topology_to_json(plan.topology);
   json["options"] = options_to_json(plan);
   json["costs"] = shape_costs_to_json(plan.costs);

@@ -19,7 +19,7 @@ Tensor stacked(Tensor tensor, int experts) {
   return tensor;
 }
 
-void add_attention(TensorList& list, const Architecture& m) {
+void add_hf_attention(TensorList& list, const Architecture& m) {
   const Linear output{Linear::kRow, m.hidden, m.context_size(), m.has(kProjBias)};
   if (m.has(kFusedInHf)) {
     list.linear("self_attn.o_proj", output);
@@ -42,7 +42,7 @@ void add_attention(TensorList& list, const Architecture& m) {
   }
 }
 
-void add_latent_attention(TensorList& list, const Architecture& m) {
+void add_hf_latent_attention(TensorList& list, const Architecture& m) {
   const LatentAttention& latent = m.latent;
   if (latent.q_rank == 0) {
     list.linear("self_attn.q_proj",
@@ -61,7 +61,7 @@ void add_latent_attention(TensorList& list, const Architecture& m) {
   list.linear("self_attn.o_proj", {Linear::kRow, m.hidden, m.context_size(), m.has(kProjBias)});
 }
 
-void add_mlp(TensorList& list, const Architecture& m, const std::string& module, int64_t ffn) {
+void add_hf_mlp(TensorList& list, const Architecture& m, const std::string& module, int64_t ffn) {
   const bool biased = m.has(kMlpBias);
   if (m.has(kFusedInHf)) {
     list.linear(module + ".gate_up_proj", gate_and_up(ffn, m.hidden, biased));
@@ -77,7 +77,7 @@ void add_stack(TensorList& list, const std::string& name, const Linear& linear, 
   if (linear.biased) list.add(stacked(linear.bias(name + "_bias"), experts));
 }
 
-void add_experts(TensorList& list, const Architecture& m) {
+void add_hf_experts(TensorList& list, const Architecture& m) {
   const Experts& experts = m.experts;
   const Linear router{Linear::kReplicated, experts.routed, m.hidden, m.has(kGptOss)};
   const char* const router_name = m.has(kGptOss) ? "mlp.router" : "mlp.gate";
@@ -91,7 +91,7 @@ void add_experts(TensorList& list, const Architecture& m) {
   add_stack(list, "mlp.experts.gate_up_proj", up, experts.routed);
   add_stack(list, "mlp.experts.down_proj", down, experts.routed);
   if (!m.has(kRouterFirst)) list.linear(router_name, router);
-  if (experts.shared > 0) add_mlp(list, m, "mlp.shared_experts", experts.shared * experts.ffn);
+  if (experts.shared > 0) add_hf_mlp(list, m, "mlp.shared_experts", experts.shared * experts.ffn);
 }
 
 std::vector<Tensor> gpt2_tensors(const Architecture& m) {
@@ -122,14 +122,14 @@ std::vector<Tensor> hf_tensors(const Architecture& model) {
   for (int layer = 0; layer < model.layers; ++layer) {
     list.enter_layer("model.layers", layer);
     if (model.is_latent()) {
-      add_latent_attention(list, model);
+      add_hf_latent_attention(list, model);
     } else {
-      add_attention(list, model);
+      add_hf_attention(list, model);
     }
     if (model.has_experts(layer)) {
-      add_experts(list, model);
+      add_hf_experts(list, model);
     } else {
-      add_mlp(list, model, "mlp", model.ffn);
+      add_hf_mlp(list, model, "mlp", model.ffn);
     }
     list.norm("input_layernorm.", model.hidden);
     list.norm("post_attention_layernorm.", model.hidden);

@@ -19,26 +19,31 @@ if(NOT (CANZONA_CUDA AND CUDAToolkit_FOUND AND NCCL_LIBRARY AND nccl_version GRE
   return()
 endif()
 
-if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES)
-  set(CMAKE_CUDA_ARCHITECTURES 80-real 90)  # Ampere and Hopper
+set(architectures ${CMAKE_CUDA_ARCHITECTURES})
+if(NOT architectures)
+  # The kernels use nothing newer than Ampere, so one PTX is assembled for all, and kept for what follows.
+  set(architectures sm_80 sm_90)
   if(CUDAToolkit_VERSION VERSION_GREATER_EQUAL 12.8)
-    set(CMAKE_CUDA_ARCHITECTURES 80-real 90-real 100)  # and Blackwell, with PTX for what follows
+    list(APPEND architectures sm_100)
   endif()
+  list(TRANSFORM architectures PREPEND -gencode=arch=compute_80,code= OUTPUT_VARIABLE from_one_ptx)
+  set(CMAKE_CUDA_ARCHITECTURES 80-virtual)
 endif()
 set(CMAKE_CUDA_COMPILER ${CUDAToolkit_NVCC_EXECUTABLE})
 set(CMAKE_CUDA_RUNTIME_LIBRARY Shared)
 enable_language(CUDA)
 set(CMAKE_CUDA20_STANDARD_COMPILE_OPTION -std=c++20)  # CMake learnt this in 3.25.2
-message(STATUS "Canzona: CUDA ${CUDAToolkit_VERSION} is on, for architectures ${CMAKE_CUDA_ARCHITECTURES}")
+message(STATUS "Canzona: CUDA ${CUDAToolkit_VERSION} is on, for architectures ${architectures}")
 
 add_library(canzona_cuda_host OBJECT cuda_device.cpp cuda_module.cpp nccl_calls.cpp nccl_comms.cpp
                                      nccl_communicator.cpp)
+canzona_unite(canzona_cuda_host)
 target_include_directories(canzona_cuda_host SYSTEM PUBLIC ${CUDAToolkit_INCLUDE_DIRS} ${NCCL_INCLUDE_DIR})
 target_link_libraries(canzona_cuda_host PUBLIC canzona_device Threads::Threads)
 
 add_library(canzona_cuda MODULE gpu_only.cu)
 set_target_properties(canzona_cuda PROPERTIES CUDA_STANDARD 20 CUDA_VISIBILITY_PRESET hidden)
-target_compile_options(canzona_cuda PRIVATE --threads=2 $<$<BOOL:${CANZONA_WERROR}>:-Werror=all-warnings>)
+target_compile_options(canzona_cuda PRIVATE ${from_one_ptx} $<$<BOOL:${CANZONA_WERROR}>:-Werror=all-warnings>)
 target_link_libraries(canzona_cuda PRIVATE canzona_cuda_host CUDA::cudart CUDA::cublas CUDA::cusolver ${NCCL_LIBRARY}
                                            ${CMAKE_DL_LIBS})
 target_link_options(canzona_cuda PRIVATE LINKER:--no-undefined LINKER:--version-script=${PROJECT_SOURCE_DIR}/runtime/exports.map)

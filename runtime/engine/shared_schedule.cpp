@@ -12,7 +12,7 @@ namespace canzona {
 namespace {
 
 /// A shared matrix, and the rectangles of it that this rank holds. They lie one after another along the cut.
-struct Job {
+struct SharedJob {
   struct Piece {
     ShardPiece source;
     int64_t row, col;  // in the shard of the matrix
@@ -27,11 +27,11 @@ struct Job {
     return pieces.size() == 1 && pieces[0].source.at.cols == pieces[0].source.shard_cols;
   }
 };
-using Jobs = std::vector<Job>;
+using Jobs = std::vector<SharedJob>;
 
-class Scheduler {
+class SharedScheduler {
  public:
-  Scheduler(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer)
+  SharedScheduler(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer)
       : schedule_(schedule),
         resources_(resources),
         session_(resources.session),
@@ -68,14 +68,17 @@ class Scheduler {
     std::vector<int64_t> counts;  // for each member
   };
 
-  int group_of(const Job& job) const { return resources_.controls.group_of(job.matrix->tensor()); }
-  const Settings& settings_of(const Job& job) const { return resources_.controls.settings(group_of(job)); }
+  int group_of(const SharedJob& job) const { return resources_.controls.group_of(job.matrix->tensor()); }
+  const Settings& settings_of(const SharedJob& job) const {
+    return resources_.controls.settings(group_of(job));
+  }
 
-  Job make_job(const LocalMatrix& matrix) const {
+  SharedJob make_job(const LocalMatrix& matrix) const {
     const PlannedMatrix& m = matrix.planned;
     const ShardedTensor sharded = layout_.sharded(matrix.tensor());
     const int host = m.task.gpu - (layout_.rank() - me_);
-    Job job{&matrix, host, {m.matrix.rows, m.matrix.cols, sharded.cut_axis(), 0, m.task.runs, host == me_}};
+    SharedJob job{
+        &matrix, host, {m.matrix.rows, m.matrix.cols, sharded.cut_axis(), 0, m.task.runs, host == me_}};
     const Region held = sharded.shard_region(me_);
     const bool by_rows = job.shard.cut == Axis::kRows;
     std::map<int64_t, int64_t> starts;  // of each run along the cut: in the matrix, and in the shard of it
@@ -97,7 +100,7 @@ class Scheduler {
       if (!matrix.planned.task.shared()) continue;
       if (optimizer_.stages() == nullptr)
         reject("the plan shares matrices, which this optimizer cannot; plan with --share never");
-      Job job = make_job(matrix);
+      SharedJob job = make_job(matrix);
       std::vector<Jobs>& waves = rounds[matrix.planned.task.micro_group];
       const auto wave = std::ranges::find_if(waves, [&](const Jobs& jobs) {
         return group_of(jobs[0]) == group_of(job) && jobs[0].shard.runs == job.shard.runs;
@@ -108,7 +111,7 @@ class Scheduler {
       if (waves.size() != 1 || waves[0].size() == 1) continue;
       Jobs all = std::move(waves[0]);
       std::ranges::stable_sort(all, std::greater(),
-                               [](const Job& job) { return job.shard.rows * job.shard.cols; });
+                               [](const SharedJob& job) { return job.shard.rows * job.shard.cols; });
       waves.assign(2, {});
       for (size_t i = 0; i < all.size(); ++i) waves[i % 2].push_back(std::move(all[i]));
     }
@@ -120,7 +123,7 @@ class Scheduler {
   std::vector<Buffer> lay_out(Jobs& jobs, Arena& arena) {
     const Stages& stages = *optimizer_.stages();
     std::vector<std::vector<Exchange>> exchanges;
-    for (Job& job : jobs) {
+    for (SharedJob& job : jobs) {
       Shard& shard = job.shard;
       const Stages::Memory memory = stages.memory(shard, settings_of(job), traits_);
       schedule_.scratch_bytes = std::max(schedule_.scratch_bytes, memory.scratch_bytes);
@@ -151,7 +154,7 @@ class Scheduler {
   }
 
   /// An array that is constant along the cut is whole on every rank. The others are cut as the matrix is.
-  void add_state(Job& job) const {
+  void add_state(SharedJob& job) const {
     const Shard& shard = job.shard;
     const std::vector<StateField> own = optimizer_.state(shard.rows, shard.cols, settings_of(job));
     const auto rows_of = [&](const StateField& f) {
@@ -181,7 +184,7 @@ class Scheduler {
         resources_.state.push_back(whole);
         continue;
       }
-      for (const Job::Piece& piece : job.pieces) {
+      for (const SharedJob::Piece& piece : job.pieces) {
         const Overlap& at = piece.source.at;
         if ((field.constant_along == Axis::kRows && at.b_row > 0) ||
             (field.constant_along == Axis::kCols && at.b_col > 0))
@@ -216,7 +219,7 @@ class Scheduler {
     std::vector<CopyTile> unpack;
     DeliveryBuilder delivery(resources_);
     std::vector<MatrixRef> refs;
-    for (Job& job : jobs) {
+    for (SharedJob& job : jobs) {
       add_state(job);
       job.shard.ref.control = resources_.controls.device() + job.matrix->tensor();
       refs.push_back(job.shard.ref);
@@ -229,7 +232,7 @@ class Scheduler {
       }
     }
     const MatrixRef* device_ref = session_.upload(refs).first;
-    for (const Job& job : jobs) wave.shards.emplace_back(job.shard).device_ref = device_ref++;
+    for (const SharedJob& job : jobs) wave.shards.emplace_back(job.shard).device_ref = device_ref++;
     wave.unpack = session_.upload(unpack);
     wave.delivery = delivery.finish();
     const Settings& settings = settings_of(jobs[0]);
@@ -257,7 +260,7 @@ class Scheduler {
 }  // namespace
 
 void schedule_shared(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer) {
-  Scheduler(schedule, resources, optimizer).run();
+  SharedScheduler(schedule, resources, optimizer).run();
 }
 
 }  // namespace canzona

@@ -26,8 +26,8 @@ int matrices_per_task(const Batch& batch, const Settings& settings, const Device
 }
 
 /// For a task of `count` matrices.
-struct Work {
-  Work(Arena& arena, const Batch& batch, int64_t side, int count)
+struct SoapWork {
+  SoapWork(Arena& arena, const Batch& batch, int64_t side, int count)
       : spare{arena.bytes(4 * std::max({side * side, batch.rows * batch.cols, side * count}))},
         squares(arena.matrices(side, side, count).data),
         keys(arena.doubles(side)),
@@ -43,19 +43,20 @@ struct Work {
 auto tasks_of(const Batch& batch, const Settings& settings, int each, const DeviceTraits& traits) {
   return Tasks(traits, ceil_div(count_of(batch.matrices), each),
                [&batch, side = longest_side(batch, settings), each](Arena& arena) {
-                 return Work(arena, batch, side, each);
+                 return SoapWork(arena, batch, side, each);
                });
 }
 
-struct Side {
+struct SoapSide {
   View factor, basis;
   bool columns;
 };
 
 /// One step of a few consecutive matrices. The host learns how their factorisations went in one read.
-class Step {
+class SoapStep {
  public:
-  Step(const Context& context, const Work& work, const Batch& batch, std::span<const HostedMatrix> matrices)
+  SoapStep(const Context& context, const SoapWork& work, const Batch& batch,
+           std::span<const HostedMatrix> matrices)
       : context_(context),
         device_(context.device),
         products_{context.device, word_of(context.settings, "precision") == "tf32"},
@@ -94,7 +95,7 @@ class Step {
     }
     for (int at = 0, end = 0; at < count_of(matrices_); at = end + 1) {
       for (end = at; end < count_of(matrices_) && step_of(matrices_[end]) == 0;) ++end;
-      for (const Side& side : sides()) {
+      for (const SoapSide& side : sides()) {
         if (end > at) start_bases(at, end - at, side);
       }
     }
@@ -105,14 +106,14 @@ class Step {
   static int64_t step_of(const HostedMatrix& matrix) {
     return matrix.control->active != 0 ? matrix.control->step - 1 : -1;
   }
-  std::span<const Side> sides() const { return std::span(all_sides_).first(rotated_); }
+  std::span<const SoapSide> sides() const { return std::span(all_sides_).first(rotated_); }
 
   void update(int at) const {
     const View gradient = View::dense({matrices_[at].ref.data}, first_.rows, first_.cols);
     const double beta1 = context_.number("beta1");
     const double beta2 = context_.number("beta2");
     const double keep = context_.number("shampoo_beta") >= 0 ? context_.number("shampoo_beta") : beta2;
-    for (const Side& side : sides()) {
+    for (const SoapSide& side : sides()) {
       const View g = side.columns ? gradient.t() : gradient;
       products_.symmetric(g, g.t(), side.factor.some(at, 1), static_cast<float>(1 - keep),
                           static_cast<float>(keep));
@@ -139,7 +140,7 @@ class Step {
   void rotate(int at, const View& x, bool back) const {
     View from = x;
     View to = View::dense(work_.spare, x.rows, x.cols);
-    for (const Side& side : sides()) {
+    for (const SoapSide& side : sides()) {
       const View basis = side.basis.some(at, 1);
       products_.general(back ? basis.t() : basis, side.columns ? from.t() : from, side.columns ? to.t() : to);
       std::swap(from, to);
@@ -148,7 +149,7 @@ class Step {
   }
 
   /// The largest eigenvalue comes first. A failure in fp32 is retried in fp64.
-  void start_bases(int first, int count, const Side& side) const {
+  void start_bases(int first, int count, const SoapSide& side) const {
     const View vectors = View::dense(work_.squares, side.basis.rows, side.basis.rows, count);
     auto* const values = static_cast<float*>(work_.spare.address);
     eigendecompose(device_, side.factor.some(first, count), 1, vectors, values, work_.status);
@@ -168,7 +169,7 @@ class Step {
   }
 
   /// One power iteration, from the old vectors in order of their estimated eigenvalues.
-  void refresh_basis(int at, const Side& side, const Status& status) const {
+  void refresh_basis(int at, const SoapSide& side, const Status& status) const {
     const int64_t n = side.basis.rows;
     const View basis = side.basis.some(at, 1);
     const View product = View::dense(work_.spare, n, n);
@@ -191,7 +192,7 @@ class Step {
     device_.launch(ByStatus{moved, second_.some(at, 1), status});
   }
 
-  void warn(int64_t at, const Side& side) const {
+  void warn(int64_t at, const SoapSide& side) const {
     context_.warn(
         fmt::format("\"{0}\": no eigenbasis of a {1} x {1} factor was found; keeping the last preconditioner",
                     matrices_[at].name, side.basis.rows));
@@ -200,10 +201,10 @@ class Step {
   const Context& context_;
   Device& device_;
   Products products_;
-  const Work& work_;
+  const SoapWork& work_;
   std::span<const HostedMatrix> matrices_;
   View first_, second_;
-  std::array<Side, 2> all_sides_{};
+  std::array<SoapSide, 2> all_sides_{};
   int rotated_ = 0;
 };
 
@@ -232,9 +233,9 @@ class Soap final : public Optimizer {
     const int each = matrices_per_task(batch, context.settings, traits);
     const int count = count_of(batch.matrices);
     tasks_of(batch, context.settings, each, traits)
-        .run(context, static_cast<int>(ceil_div(count, each)), [&](int task, const Work& work) {
-          Step(context, work, batch,
-               std::span(batch.matrices).subspan(task * each, std::min(each, count - task * each)))
+        .run(context, static_cast<int>(ceil_div(count, each)), [&](int task, const SoapWork& work) {
+          SoapStep(context, work, batch,
+                   std::span(batch.matrices).subspan(task * each, std::min(each, count - task * each)))
               .run();
         });
   }

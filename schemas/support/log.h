@@ -6,10 +6,6 @@
 
 #include "schemas/support/error.h"
 
-namespace spdlog {
-class logger;
-}
-
 namespace canzona {
 
 enum class LogLevel { kOff, kError, kWarning, kInfo, kDebug };
@@ -27,14 +23,12 @@ class Log {
   bool shows(LogLevel level) const { return level <= level_; }
   template <class... Args>
   void operator()(LogLevel level, fmt::format_string<Args...> format, Args&&... args) const {
-    if (shows(level)) write(level, fmt::format(format, std::forward<Args>(args)...));
+    if (shows(level)) write_(level, fmt::format(format, std::forward<Args>(args)...));
   }
 
  private:
-  void write(LogLevel level, const std::string& message) const;
-
   LogLevel level_ = LogLevel::kOff;
-  std::shared_ptr<spdlog::logger> logger_;
+  Sink write_;
 };
 
 }  // namespace canzona

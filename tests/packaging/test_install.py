@@ -141,8 +141,7 @@ def test_the_wheel_needs_nothing_from_the_system_but_the_c_and_cpp_runtimes(tmp_
 
 
 def test_without_the_runtimes_libraries_an_install_gives_the_planner(tmp_path):
-    settings = ["build-dir=build-planner-wheel", "cmake.define.CANZONA_WERROR=ON"]
-    settings += ["cmake.define.CMAKE_DISABLE_FIND_PACKAGE_OpenMP=ON"]
+    settings = ["build-dir=build-planner-wheel", "cmake.define.CMAKE_DISABLE_FIND_PACKAGE_OpenMP=ON"]
     options = ["--no-build-isolation", "--no-deps", "-w", tmp_path, *(f"-C{setting}" for setting in settings)]
     run(
         sys.executable,

@@ -29,7 +29,7 @@ need_packages() {
 
 need_build_packages() {
   need_packages g++ cmake ninja-build ccache pkg-config nlohmann-json3-dev libcli11-dev libfmt-dev libxxhash-dev \
-    libspdlog-dev libdnnl-dev libopenblas-openmp-dev libopenmpi-dev openmpi-bin "$@"
+    libdnnl-dev libopenblas-openmp-dev libopenmpi-dev openmpi-bin "$@"
 }
 
 # Current Megatron releases need Python 3.12, so take that or a later one wherever it is installed.

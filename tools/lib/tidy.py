@@ -7,12 +7,14 @@ import functools
 import hashlib
 import json
 import os
-import shlex
+import re
 import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+
+from warnings_of import object_of
 
 ROOT = Path(__file__).resolve().parents[2]
 FOLDERS = [ROOT / name for name in ("schemas", "planner", "runtime", "tools", "tests", "examples")]
@@ -37,9 +39,19 @@ def digest_of(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
+def sources_of(entry: dict[str, str]) -> list[dict[str, str]]:
+    """An entry for each of a unit's sources. They are checked apart, so each must include what it needs."""
+    unit = entry["file"]
+    if Path(unit).parent.name != "Unity":
+        return [entry]
+    files = re.findall(r'#include "(.*)"', Path(unit).read_text())
+    return [entry | {"file": file, "command": entry["command"].replace(unit, file)} for file in files]
+
+
 def main(build: Path, cache: Path) -> int:
     commands: dict[str, dict[str, str]] = {}  # one for each file, though some are compiled twice
-    for entry in json.loads((build / "compile_commands.json").read_text()):
+    units = json.loads((build / "compile_commands.json").read_text())
+    for entry in (source for unit in units for source in sources_of(unit)):
         path = Path(entry["file"]).resolve()
         if path.suffix != ".cu" and any(path.is_relative_to(folder) for folder in FOLDERS):
             commands.setdefault(entry["file"], entry)
@@ -56,9 +68,9 @@ def main(build: Path, cache: Path) -> int:
     cache.mkdir(parents=True, exist_ok=True)
 
     def stamp_of(entry: dict[str, str]) -> Path | None:
-        words = shlex.split(entry["command"])
-        if (read := inputs.get(words[words.index("-o") + 1])) is None:
+        if (read := inputs.get(object_of(entry))) is None:
             return None
+        read = [path for path in read if path.suffix not in (".cpp", ".cxx")] + [Path(entry["file"])]
         key = [*checks, entry["command"].replace(str(ROOT), ""), *sorted(map(digest_of, read))]
         return cache / hashlib.sha256(json.dumps(key).encode()).hexdigest()
 
