@@ -30,8 +30,13 @@ foreach(language C CXX CUDA)
 endforeach()
 
 # Most of a file's time goes into the templates of its headers, so a target's sources in one folder are compiled as
-# one unit. Their private names must therefore differ.
+# one unit. Their private names must therefore differ. The folders listed after COLD are on no hot path, and get -O1.
 function(canzona_unite target)
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" COLD)
+  foreach(folder ${arg_COLD})
+    set_source_files_properties(${CMAKE_CURRENT_BINARY_DIR}/CMakeFiles/${target}.dir/Unity/unity_${folder}_cxx.cxx
+                                PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
+  endforeach()
   get_target_property(sources ${target} SOURCES)
   foreach(source ${sources})
     cmake_path(ABSOLUTE_PATH source)

@@ -12,7 +12,7 @@ add_library(canzona_planner STATIC
   report/analysis.cpp report/baselines.cpp report/compare.cpp report/html.cpp
   report/summary.cpp report/tables.cpp
   cli/cli.cpp cli/commands.cpp cli/stage_layout.cpp)
-canzona_unite(canzona_planner)
+canzona_unite(canzona_planner COLD cli report)
 target_include_directories(canzona_planner PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/generated)
 target_compile_definitions(canzona_planner PRIVATE CANZONA_VERSION="${PROJECT_VERSION}")
 target_link_libraries(canzona_planner PUBLIC canzona_models canzona_schemas PRIVATE CLI11::CLI11)

@@ -34,11 +34,14 @@ add_library(canzona_core OBJECT
   api/plan_api.cpp api/runtime_api.cpp api/boundary.cpp api/calibrate.cpp api/setup.cpp
   checkpoint/index.cpp checkpoint/load.cpp checkpoint/matching.cpp checkpoint/needed_files.cpp checkpoint/rank_file.cpp checkpoint/save.cpp
   cpu/cpu_device.cpp cpu/cpu_gemm.cpp cpu/cpu_kernels.cpp device/phase.cpp
-  engine/bucket_traffic.cpp engine/controls.cpp engine/engine.cpp engine/delivery.cpp engine/hosted_schedule.cpp
-  engine/layout.cpp engine/matrix_pipeline.cpp engine/owned_state.cpp engine/session.cpp engine/shared_schedule.cpp
+  engine/bucket_traffic.cpp engine/controls.cpp engine/engine.cpp engine/engine_core.cpp engine/flat_holdings.cpp
+  engine/hosted_schedule.cpp engine/hyperball.cpp engine/layout.cpp engine/loan.cpp engine/matrix_pipeline.cpp
+  engine/session.cpp engine/shared_schedule.cpp engine/tensor_table.cpp
+  in_place/held_matrices.cpp in_place/in_place_engine.cpp in_place/shard_holdings.cpp in_place/small_state.cpp
+  in_place/spread.cpp
   optimizers/callback.cpp optimizers/linalg.cpp optimizers/muon.cpp optimizers/newton_schulz.cpp
   optimizers/registry.cpp optimizers/shampoo.cpp optimizers/soap.cpp)
-canzona_unite(canzona_core)
+canzona_unite(canzona_core COLD api checkpoint engine in_place)
 target_include_directories(canzona_core SYSTEM PRIVATE ${DNNL_INCLUDE_DIR})
 target_link_libraries(canzona_core PUBLIC canzona_device ${DNNL_LIBRARY} ${CANZONA_LAPACK} PRIVATE OpenMP::OpenMP_CXX)
 set_source_files_properties(cpu/cpu_device.cpp PROPERTIES COMPILE_DEFINITIONS CANZONA_LAPACK_CALLERS=${lapack_callers})

@@ -178,7 +178,7 @@ int64_t ShardedTensor::local_numel(int shard) const {
 
 Region ShardedTensor::flatten(const std::vector<Spans>& indices) const {
   const int rank = count_of(shape_);
-  const int row_dims = std::min(rank, tensor_->stacked ? 2 : 1);
+  const int row_dims = std::min(rank, row_dim() + 1);
   return {flatten_dimensions(shape_, indices, 0, row_dims),
           flatten_dimensions(shape_, indices, row_dims, rank)};
 }
@@ -203,7 +203,7 @@ Region ShardedTensor::shard_region(int shard) const {
 
 /// Whether each part is one run of rows in the slot, and the same run on every shard.
 bool ShardedTensor::parts_are_contiguous() const {
-  if (parts_ == nullptr || parts_->groups != 1 || parts_->dim != (tensor_->stacked ? 1 : 0)) return false;
+  if (parts_ == nullptr || parts_->groups != 1 || parts_->dim != row_dim()) return false;
   return std::ranges::all_of(cuts(), [&](const Cut& cut) {
     const auto fills_sections = [&](int64_t size) { return size % (shape_[cut.dim] / cut.sections) == 0; };
     return cut.ways == 1 || cut.dim != parts_->dim || std::ranges::all_of(parts_->sizes, fills_sections);
@@ -218,7 +218,8 @@ std::vector<Matrix> ShardedTensor::matrices() const {
 
   // A cut may fall inside the slot only where every shard agrees, and only on an aligned element.
   const int64_t slot = slot_numel();
-  const int64_t each = slot / stack_.size();
+  const Span stacks{stack_.begin * inner_stack(), stack_.end * inner_stack()};
+  const int64_t each = slot / stacks.size();
   const bool even = slot == local_numel(shards_ - 1) && !splits_stack();
   const bool cut_stack = even && each % kSliceAlignment == 0;
   const int64_t local_rows = local_shape(0)[row_dim];
@@ -231,8 +232,8 @@ std::vector<Matrix> ShardedTensor::matrices() const {
       });
 
   std::vector<Matrix> result;
-  for (int64_t stack = stack_.begin; stack < stack_.end; ++stack) {
-    int64_t cursor = (stack - stack_.begin) * each;
+  for (int64_t stack = stacks.begin; stack < stacks.end; ++stack) {
+    int64_t cursor = (stack - stacks.begin) * each;
     const Span extent = cut_stack ? Span{cursor, cursor + each} : Span{0, slot};
     for (int part = 0; part < (parts_ != nullptr ? count_of(parts_->sizes) : 1); ++part) {
       Matrix matrix{stack, part, shape_[row_dim], cols, extent};
@@ -262,7 +263,8 @@ int64_t ShardedTensor::head_size(int part) const {
 
 std::vector<Spans> ShardedTensor::matrix_indices(const Matrix& matrix) const {
   std::vector<Spans> indices = all_indices();
-  if (tensor_->stacked) indices[0] = {{matrix.stack, matrix.stack + 1}};
+  for (int64_t dim = row_dim() - 1, rest = matrix.stack; dim >= 0; rest /= shape_[dim--])
+    indices[dim] = {{rest % shape_[dim], rest % shape_[dim] + 1}};
   if (parts_ != nullptr) {
     int64_t before = 0;
     for (int part = 0; part < matrix.part; ++part) before += parts_->sizes[part] / parts_->groups;
@@ -282,17 +284,26 @@ std::vector<Spans> ShardedTensor::matrix_indices(const Matrix& matrix) const {
 
 Region ShardedTensor::matrix_region(const Matrix& matrix) const { return flatten(matrix_indices(matrix)); }
 
-/// Follows the matrix's one run of indices through the cuts.
 int ShardedTensor::holder(const Matrix& matrix) const {
-  if (matrix.head < 0 && !tensor_->stacked) return -1;
-  const int dim = matrix.head < 0 ? 0 : head_axis();
-  int64_t size = matrix.head < 0 ? stack_.size() : shape_[dim];
-  Span run{matrix.stack - stack_.begin, matrix.stack - stack_.begin + 1};
-  if (matrix.head >= 0) run = matrix_indices(matrix)[dim][0];
+  if (matrix.head >= 0) {
+    const auto cuts_across = [&](const Cut& cut) { return cut.ways > 1 && cut.dim != head_axis(); };
+    if (std::ranges::any_of(cuts(), cuts_across)) return -1;
+    return holder_along(head_axis(), matrix_indices(matrix)[head_axis()][0]);
+  }
+  if (!tensor_->stacked || ways() > 1) return -1;
+  int shard = 0;
+  int64_t rest = matrix.stack - stack_.begin * inner_stack();
+  for (int dim = row_dim() - 1; dim >= 0; rest /= shape_[dim--])
+    shard += holder_along(dim, {rest % shape_[dim], rest % shape_[dim] + 1});
+  return shard;
+}
+
+/// Follows one run of indices through the cuts of its dimension.
+int ShardedTensor::holder_along(int dim, Span run) const {
+  int64_t size = dim == 0 && tensor_->stacked ? stack_.size() : shape_[dim];
   int shard = 0;
   for (const Cut& cut : cuts()) {
-    if (cut.ways == 1) continue;
-    if (cut.dim != dim) return -1;
+    if (cut.ways == 1 || cut.dim != dim) continue;
     const int64_t each = ceil_div(size, cut.sections);
     const int section = static_cast<int>(run.begin / each);
     const int chunk = static_cast<int>(run.begin % each / ceil_div(each, cut.ways));
@@ -317,7 +328,7 @@ Axis ShardedTensor::cut_axis() const {
 int64_t ShardedTensor::held_length(const Matrix& matrix, int shard) const {
   int64_t numel = 0;
   if (parts_ == nullptr && !heads_) {
-    numel = local_numel(shard) / stack_.size();
+    numel = local_numel(shard) / (stack_.size() * inner_stack());
   } else {
     for (const Overlap& piece : overlaps(shard_region(shard), matrix_region(matrix)))
       numel += piece.rows * piece.cols;

@@ -26,8 +26,8 @@ int64_t total_size(const Spans& spans);
 /// The indices that stand at `positions` when those of `spans` are listed in order.
 Spans take(const Spans& spans, Span positions);
 
-/// A tensor is seen in two dimensions: its first dimension (its first two, if stacked) by all the rest.
-/// A region is some of those rows by some of those columns, and is itself stored row by row.
+/// A tensor is seen in two dimensions: its first dimension (after the stack's, and with them) by all the
+/// rest. A region is some of those rows by some of those columns, and is itself stored row by row.
 struct Region {
   Spans rows;
   Spans cols;
@@ -100,7 +100,10 @@ class ShardedTensor {
   };
   std::span<const Cut> cuts() const { return std::span(cuts_).first(cut_count_); }
   void cut_on_mesh(const Mesh& mesh);
-  int row_dim() const { return tensor_->stacked ? 1 : 0; }
+  int row_dim() const { return tensor_->row_dim(); }
+  /// Matrices of the stack for each index of dimension 0.
+  int64_t inner_stack() const { return tensor_->stacked ? tensor_->stack_size(shape_) / shape_[0] : 1; }
+  int holder_along(int dim, Span run) const;
   int head_axis() const { return tensor_->fused ? tensor_->fused->dim : 0; }
   int64_t head_size(int part) const;
   std::vector<Spans> all_indices() const;
@@ -112,7 +115,7 @@ class ShardedTensor {
   const Fused* parts_ = nullptr;  // null unless the fused parts are separate matrices
   bool heads_ = false;
   std::vector<int64_t> shape_;
-  Span stack_{0, 1};  // the part of the stack on this grid
+  Span stack_{0, 1};  // the part of the stack's first dimension on this grid
   int shards_;
   std::array<Cut, 3> cuts_{};
   int cut_count_ = 0;

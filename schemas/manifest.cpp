@@ -46,7 +46,9 @@ void check_shape(const Tensor& tensor) {
     numel *= size;
   }
   if (tensor.stacked && tensor.shape.empty()) reject("a stacked tensor needs a dimension to stack on");
-  if (tensor.update == Update::kMatrix && count_of(tensor.shape) < (tensor.stacked ? 3 : 2)) {
+  if (tensor.stack_dims > 1 && (!tensor.stacked || tensor.stack_dims > count_of(tensor.shape)))
+    reject("stack_dims is {}; it needs a stacked tensor with that many dimensions", tensor.stack_dims);
+  if (tensor.update == Update::kMatrix && count_of(tensor.shape) < tensor.row_dim() + 2) {
     reject("the shape {} is not {}; set \"update\" to \"elementwise\"", format_shape(tensor.shape),
            tensor.stacked ? "a stack of matrices" : "a matrix");
   }
@@ -72,7 +74,9 @@ void check_sharding(const Tensor& tensor) {
 void check_fused(const Tensor& tensor) {
   const Fused& fused = *tensor.fused;
   check_dimension(tensor, "fused.dim", fused.dim);
-  if (tensor.stacked && fused.dim == 0) reject("fused.dim is 0, the stack dimension; use 1 or 2");
+  if (fused.dim < tensor.row_dim())
+    reject("fused.dim is {}, the stack dimension; use {} or {}", fused.dim, tensor.row_dim(),
+           tensor.row_dim() + 1);
   if (fused.sizes.size() < 2 || fused.names.size() != fused.sizes.size()) {
     reject("fused needs two or more sizes and a name for each");
   }
@@ -137,6 +141,10 @@ void check_tie(const Tensor& tensor, const Tensor* target) {
 
 int64_t Tensor::numel() const {
   return std::accumulate(shape.begin(), shape.end(), int64_t{1}, std::multiplies<>());
+}
+
+int64_t Tensor::stack_size(const std::vector<int64_t>& dimensions) const {
+  return std::accumulate(dimensions.begin(), dimensions.begin() + row_dim(), int64_t{1}, std::multiplies<>());
 }
 
 int64_t Manifest::parameters() const {
@@ -220,7 +228,7 @@ void validate(const Manifest& manifest) {
       }
       elements += tensor.numel();
       if (elements > kMaxElements) reject("the model overflows the limit of 2^50 elements");
-      const int64_t stack = tensor.stacked ? std::min<int64_t>(tensor.shape[0], kMaxMatrices + 1) : 1;
+      const int64_t stack = std::min<int64_t>(tensor.stack_size(tensor.shape), kMaxMatrices + 1);
       matrices += stack * (tensor.fused ? count_of(tensor.fused->sizes) : 1);
       if (matrices > kMaxMatrices) reject("the model passes the limit of {} matrices", kMaxMatrices);
     } catch (const Error& error) {

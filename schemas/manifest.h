@@ -47,6 +47,7 @@ struct Tensor {
   int64_t head_dim =
       0;  // the rows, or the fused dimension, are attention heads of this size; 0: they are not
   bool stacked = false;       // dimension 0 counts separate matrices
+  int stack_dims = 1;         // and so do the next, up to this many
   int experts = 0;            // routed experts in this tensor's layer; 0: a dense tensor
   std::optional<int> expert;  // which of them this is; none if they are stacked
   std::optional<int> layer;
@@ -59,6 +60,10 @@ struct Tensor {
   bool operator==(const Tensor&) const = default;
 
   int64_t numel() const;
+  /// The dimension of a matrix's rows. Those before it are the stack's.
+  int row_dim() const { return stacked ? stack_dims : 0; }
+  /// Of `dimensions`, which are its own or a shard's: the product of the stack's.
+  int64_t stack_size(const std::vector<int64_t>& dimensions) const;
   /// Whether it has a place in the buffers.
   bool trained() const { return !frozen && tied_to.empty(); }
 };

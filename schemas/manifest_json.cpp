@@ -15,9 +15,9 @@ DType read_dtype(const JsonNode& node) {
   return word == "bfloat16" ? DType::kBf16 : node.choice<DType>();
 }
 
-Fused read_fused(const JsonNode& node, bool stacked) {
+Fused read_fused(const JsonNode& node, int row_dim) {
   node.allow_keys({"kind", "names", "sizes", "groups", "dim"});
-  Fused fused{.sizes = node["sizes"].integers(1, kMaxElements), .dim = stacked ? 1 : 0};
+  Fused fused{.sizes = node["sizes"].integers(1, kMaxElements), .dim = row_dim};
   if (const auto kind = node.find("kind")) fused.kind = kind->choice<FusedKind>();
   if (const auto groups = node.find("groups")) fused.groups = groups->integer(1, kMaxElements);
   if (const auto dim = node.find("dim")) fused.dim = dim->small_integer(0, INT32_MAX);
@@ -30,9 +30,9 @@ Fused read_fused(const JsonNode& node, bool stacked) {
 }
 
 Tensor read_tensor(const JsonNode& node) {
-  node.allow_keys({"name", "shape", "update", "tp_dim", "tp_stride", "tp_pad", "fused", "stacked", "experts",
-                   "expert", "layer", "stage", "tied_to", "frozen", "dtype", "cost", "state_bytes",
-                   "fsdp_dim", "head_dim"});
+  node.allow_keys({"name",    "shape",   "update",      "tp_dim",   "tp_stride", "tp_pad",    "fused",
+                   "stacked", "experts", "expert",      "layer",    "stage",     "tied_to",   "frozen",
+                   "dtype",   "cost",    "state_bytes", "fsdp_dim", "head_dim",  "stack_dims"});
   Tensor tensor = default_tensor(node["name"].string(), node["shape"].integers(1, kMaxElements));
   if (const auto v = node.find("tp_dim")) tensor.tp_dim = v->small_integer(0, INT32_MAX);
   if (const auto v = node.find("fsdp_dim")) tensor.fsdp_dim = v->small_integer(0, INT32_MAX);
@@ -42,10 +42,14 @@ Tensor read_tensor(const JsonNode& node) {
   if (const auto v = node.find("experts")) tensor.experts = v->small_integer(0, kMaxTensors);
   if (const auto v = node.find("expert")) tensor.expert = v->small_integer(0, kMaxTensors);
   if (tensor.experts > 0) tensor.stacked = !tensor.expert;
+  if (const auto v = node.find("stack_dims")) {
+    tensor.stack_dims = v->small_integer(1, kMaxDimensions);
+    tensor.stacked = true;
+  }
   if (const auto v = node.find("stacked")) tensor.stacked = v->boolean();
-  if (tensor.stacked && tensor.shape.size() < 3) tensor.update = Update::kElementwise;
+  if (tensor.stacked && count_of(tensor.shape) < tensor.row_dim() + 2) tensor.update = Update::kElementwise;
   if (const auto v = node.find("update")) tensor.update = v->choice<Update>();
-  if (const auto v = node.find("fused")) tensor.fused = read_fused(*v, tensor.stacked);
+  if (const auto v = node.find("fused")) tensor.fused = read_fused(*v, tensor.row_dim());
   if (const auto v = node.find("layer")) tensor.layer = v->small_integer(0, kMaxTensors);
   if (const auto v = node.find("stage")) tensor.stage = v->small_integer(0, kMaxRanks);
   if (const auto v = node.find("tied_to")) tensor.tied_to = v->string();
@@ -76,6 +80,7 @@ Json tensor_to_json(const Tensor& tensor) {
   if (tensor.tp_stride != 1) json["tp_stride"] = tensor.tp_stride;
   if (tensor.tp_pad != 0) json["tp_pad"] = tensor.tp_pad;
   if (tensor.stacked || tensor.shape.size() > 2) json["stacked"] = tensor.stacked;
+  if (tensor.stack_dims > 1) json["stack_dims"] = tensor.stack_dims;
   if (tensor.experts > 0) json["experts"] = tensor.experts;
   if (!tensor.tied_to.empty()) json["tied_to"] = tensor.tied_to;
   if (tensor.frozen) json["frozen"] = true;

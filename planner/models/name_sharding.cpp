@@ -50,7 +50,7 @@ Storage storage_of(const Manifest& manifest) {
 void shard(Tensor& tensor, const Storage& storage) {
   const Tensor given = tensor;
   const auto [module, is_bias] = member_of(tensor.name);
-  const int first = tensor.stacked ? 1 : 0;
+  const int first = tensor.row_dim();
   const int rank = count_of(tensor.shape) - first;
   if (module == "sinks" && rank == 1) tensor.tp_dim = 0;
   if (rank != (is_bias ? 1 : 2)) return;

@@ -19,7 +19,7 @@ void set_rule(Manifest& manifest, const std::unordered_map<std::string_view, int
     if (tensor.name != pattern && ::fnmatch(pattern.c_str(), tensor.name.c_str(), 0) != 0) continue;
     matched = &tensor;
     Tensor& stored = tensor.tied_to.empty() ? tensor : manifest.tensors[index.at(tensor.tied_to)];
-    if (update == Update::kMatrix && count_of(stored.shape) < (stored.stacked ? 3 : 2)) continue;
+    if (update == Update::kMatrix && count_of(stored.shape) < stored.row_dim() + 2) continue;
     stored.update = update;
     applied = true;
   }

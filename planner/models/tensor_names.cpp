@@ -156,6 +156,7 @@ void mark_experts(Manifest& manifest) {
     if (!tensor.tied_to.empty()) continue;
     if (name && name->number) {
       tensor.stacked = false;
+      tensor.stack_dims = 1;
       tensor.expert = name->number;
       tensor.experts = count_of(numbers.at(name->group));
       continue;

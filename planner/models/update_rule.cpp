@@ -7,7 +7,7 @@
 namespace canzona {
 namespace {
 
-/// A name's parts as they were before PEFT wrapped the model.
+/// A name's parts as they were before PEFT or a parametrization wrapped it.
 std::vector<std::string> unwrapped_path(const std::string& name) {
   const std::vector<std::string> parts = split_text(lower(name), '.');
   std::vector<std::string> path;
@@ -19,6 +19,13 @@ std::vector<std::string> unwrapped_path(const std::string& name) {
     } else if (last || (parts[i] != "original_module" && parts[i] != "base_layer")) {
       path.push_back(parts[i]);
     }
+  }
+  // A parametrized "m.weight" is "m.parametrizations.weight.original0", and a pruned one "m.weight_orig".
+  if (const auto found = std::ranges::find(path, "parametrizations"); path.end() - found == 3) {
+    path.erase(found);
+    path.pop_back();
+  } else if (path.back() == "weight_orig" || path.back() == "weight_v") {
+    path.back() = "weight";
   }
   return path;
 }
@@ -44,7 +51,7 @@ bool is_bias_or_norm(std::vector<std::string> path) {
 }  // namespace
 
 bool is_elementwise(const Tensor& tensor) {
-  const std::span<const int64_t> shape = std::span(tensor.shape).subspan(tensor.stacked ? 1 : 0);
+  const std::span<const int64_t> shape = std::span(tensor.shape).subspan(tensor.row_dim());
   const bool thin = std::ranges::count_if(shape, [](int64_t side) { return side > 1; }) < 2 || shape[0] == 1;
   if (thin || (shape.size() > 2 && shape[1] == 1)) return true;
   const std::vector<std::string> path = unwrapped_path(tensor.name);

@@ -51,7 +51,7 @@ Held describe_slot(const Plan& plan, const Buffer& buffer, const Slot& slot) {
   };
   const std::vector<Matrix> matrices = sharded.matrices();
   // A shard updates no matrix of a stack, and no head, of which it holds nothing.
-  const int64_t stack = tensor.stacked ? sharded.local_shape(0)[0] : 1;
+  const int64_t stack = tensor.stack_size(sharded.local_shape(0));
   for (const Matrix& m : matrices) {
     const int holder = sharded.holder(m);
     if (m.stack - matrices[0].stack >= stack || (m.head >= 0 && holder > 0)) continue;
@@ -69,9 +69,8 @@ Held describe_slot(const Plan& plan, const Buffer& buffer, const Slot& slot) {
     held.gathered_bytes += gathered;
     ++held.matrices;
   }
-  const int64_t each = tensor.numel() / (tensor.stacked ? tensor.shape[0] : 1);
-  const auto [s, l] =
-      std::minmax({tensor.shape[tensor.stacked ? 1 : 0], each / tensor.shape[tensor.stacked ? 1 : 0]});
+  const int64_t each = tensor.numel() / tensor.stack_size(tensor.shape);
+  const auto [s, l] = std::minmax({tensor.shape[tensor.row_dim()], each / tensor.shape[tensor.row_dim()]});
   held.slices =
       tensor.stacked ? static_cast<int>(ceil_div(matrices.back().stack - matrices[0].stack + 1, stack)) : 1;
   held.ways = ways;

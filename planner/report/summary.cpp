@@ -76,7 +76,7 @@ bool shareable_under_tp(const Plan& plan, const PlannedMatrix& m) {
   if (plan.version == 1 || !tensor.tp_dim || tensor.cost ||
       !plan.shareable.contains({m.matrix.rows, m.matrix.cols}))
     return false;
-  const int side = *tensor.tp_dim - (tensor.stacked ? 1 : 0);
+  const int side = *tensor.tp_dim - tensor.row_dim();
   return side == 0 ? m.matrix.rows >= m.matrix.cols : side > 0 && m.matrix.cols >= m.matrix.rows;
 }
 
@@ -98,7 +98,7 @@ std::string advice(const Plan& plan, const Analysis& a) {
                                                            : "--tp would let it be shared";
     }
   }
-  if (tensor.fused && limit.matrix.numel() * (tensor.stacked ? tensor.shape[0] : 1) == tensor.numel()) {
+  if (tensor.fused && limit.matrix.numel() * tensor.stack_size(tensor.shape) == tensor.numel()) {
     return fmt::format("{}--split {} would update its parts separately, which changes the update",
                        sharing.empty() ? "" : sharing + ", and\n",
                        tensor.fused->kind == FusedKind::kMla ? "mla" : "all");

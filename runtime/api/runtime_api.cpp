@@ -7,7 +7,7 @@
 using namespace canzona;
 
 struct canzona_runtime {
-  std::unique_ptr<Engine> engine;
+  std::unique_ptr<EngineCore> engine;
   std::vector<int> held;
   canzona_status broken = CANZONA_OK;
   std::string first_failure;
@@ -17,9 +17,16 @@ struct canzona_runtime {
 
 namespace {
 
+template <class Kind>
+Kind& engine_as(EngineCore& engine) {
+  if (auto* found = dynamic_cast<Kind*>(&engine)) return *found;
+  fail(Fault::kOrder, "this call is for a runtime {} config.in_place",
+       std::is_same_v<Kind, InPlaceEngine> ? "with" : "without");
+}
+
 /// After a failure that leaves the state unknown, every later call fails too, so that no wrong update can
 /// follow.
-template <class Body>
+template <class Kind = Engine, class Body>
 canzona_status with_engine(canzona_runtime* runtime, const Body& body) noexcept {
   if (runtime == nullptr) return guarded([] { reject("runtime is NULL"); });
   if (runtime->broken != CANZONA_OK) {
@@ -27,7 +34,7 @@ canzona_status with_engine(canzona_runtime* runtime, const Body& body) noexcept 
     return runtime->broken;
   }
   const canzona_status status =
-      guarded([&] { body(*runtime->engine); }, rank_to_name(runtime->engine->layout()));
+      guarded([&] { body(engine_as<Kind>(*runtime->engine)); }, rank_to_name(runtime->engine->layout()));
   if (status != CANZONA_OK) {
     const Session& session = runtime->engine->session();
     const std::string_view waiting = session.waiting_for();
@@ -69,8 +76,13 @@ canzona_status canzona_create(const canzona_plan* plan, const canzona_config* co
   const auto create = [&] {
     required(runtime, "runtime") = nullptr;
     auto made = std::make_unique<canzona_runtime>();
-    made->engine = make_engine(required(plan, "plan").layout,
-                               config != nullptr ? take(config, "config") : canzona_config{});
+    const std::shared_ptr<const RankLayout>& layout = required(plan, "plan").layout;
+    const canzona_config given = config != nullptr ? take(config, "config") : canzona_config{};
+    if (given.in_place != 0) {
+      made->engine = make_in_place_engine(*layout, given);
+    } else {
+      made->engine = make_engine(layout, given);
+    }
     made->held = held_tensors(*plan->layout);
     *runtime = made.release();
   };
@@ -79,36 +91,51 @@ canzona_status canzona_create(const canzona_plan* plan, const canzona_config* co
 
 void canzona_destroy(canzona_runtime* runtime) { delete runtime; }
 
+void canzona_abort(canzona_runtime* runtime) {
+  if (runtime != nullptr) runtime->engine->session().give_up();
+  delete runtime;
+}
+
 canzona_status canzona_get_memory(const canzona_runtime* runtime, canzona_memory* memory) {
   return guarded([&] {
-    const Engine& engine = *required(runtime, "runtime").engine;
-    const Session& session = engine.session();
+    const EngineCore* engine = required(runtime, "runtime").engine.get();
+    const auto* owning = dynamic_cast<const Engine*>(engine);
+    const auto* in_place = dynamic_cast<const InPlaceEngine*>(engine);
+    const FlatBuffers flat = owning != nullptr ? owning->flat() : FlatBuffers();
+    const Session& session = engine->session();
     give(memory,
-         {0, engine.flat().parameters, engine.flat().gradients, session.bytes(Session::Use::kState),
-          session.bytes(Session::Use::kScratch) + session.device().workspace_bytes()},
+         {0, flat.parameters, flat.gradients, session.bytes(Session::Use::kState),
+          session.bytes(Session::Use::kScratch) + session.device().workspace_bytes(),
+          in_place != nullptr ? in_place->loan_bytes() : 0},
          "memory");
   });
 }
 
 canzona_status canzona_write(canzona_runtime* runtime, void* device, const void* host, size_t bytes) {
-  return with_engine(runtime, [&](Engine& engine) {
+  return with_engine<EngineCore>(runtime, [&](EngineCore& engine) {
     engine.session().device().upload(device, host, static_cast<int64_t>(bytes));
   });
 }
 
 canzona_status canzona_read(canzona_runtime* runtime, void* host, const void* device, size_t bytes) {
-  return with_engine(runtime, [&](Engine& engine) {
+  return with_engine<EngineCore>(runtime, [&](EngineCore& engine) {
     engine.session().device().download(host, device, static_cast<int64_t>(bytes));
   });
 }
 
 canzona_status canzona_set_stream(canzona_runtime* runtime, void* cuda_stream) {
-  return with_engine(runtime, [&](Engine& engine) { engine.session().device().set_stream(cuda_stream); });
+  return with_engine<EngineCore>(
+      runtime, [&](EngineCore& engine) { engine.session().device().set_stream(cuda_stream); });
 }
 
 canzona_status canzona_set(canzona_runtime* runtime, int group, const char* name, double value) {
-  return with_engine(runtime,
-                     [&](Engine& engine) { engine.controls().set(group, &required(name, "name"), value); });
+  return with_engine<EngineCore>(
+      runtime, [&](EngineCore& engine) { engine.controls().set(group, &required(name, "name"), value); });
+}
+
+canzona_status canzona_set_lr_address(canzona_runtime* runtime, int group, const float* lr) {
+  return with_engine<EngineCore>(runtime,
+                                 [&](EngineCore& engine) { engine.controls().set_lr_address(group, lr); });
 }
 
 canzona_status canzona_gradient_ready(canzona_runtime* runtime, int tensor) {
@@ -149,7 +176,7 @@ canzona_status canzona_scale_rows(canzona_runtime* runtime, int count, const int
 }
 
 canzona_status canzona_get_report(canzona_runtime* runtime, canzona_report* report) {
-  return with_engine(runtime, [&](Engine& engine) {
+  return with_engine<EngineCore>(runtime, [&](EngineCore& engine) {
     const StepOutcome outcome = engine.controls().outcome();
     give(report, {0, engine.steps, outcome.skipped, outcome.gradient_norm, outcome.idle}, "report");
   });
@@ -175,21 +202,24 @@ canzona_status canzona_load(canzona_runtime* runtime, const char* folder, const 
 }
 
 canzona_status canzona_state_count(canzona_runtime* runtime, int* count) {
-  return with_engine(runtime, [&](Engine& engine) {
-    engine.settle("list the state");
-    engine.adopt_parameters();
+  return with_engine<EngineCore>(runtime, [&](EngineCore& engine) {
+    engine.list_state();
     required(count, "count") = count_of(runtime->held) + count_of(engine.state());
   });
 }
 
 canzona_status canzona_get_state(const canzona_runtime* runtime, int index, canzona_state* state) {
   return guarded([&] {
-    const Engine& engine = *required(runtime, "runtime").engine;
+    const EngineCore& engine = *required(runtime, "runtime").engine;
     if (index < count_of(runtime->held)) {
       const int tensor = item_at(runtime->held, index, "array of state");
-      give(state,
-           {0, tensor, "step", CANZONA_INT64, 1, 1, 0, 0, 1, 1, &engine.controls().device()[tensor].step, 1},
-           "state");
+      canzona_state count{
+          0, tensor, "step", CANZONA_INT64, 1, 1, 0, 0, 1, 1, &engine.controls().device()[tensor].step, 1};
+      if (float* const kept = engine.table()[tensor].step) {
+        count.dtype = CANZONA_FP32;
+        count.data = kept;
+      }
+      give(state, count, "state");
       return;
     }
     const StateEntry& e = item_at(engine.state(), index - count_of(runtime->held), "array of state");
@@ -198,4 +228,31 @@ canzona_status canzona_get_state(const canzona_runtime* runtime, int index, canz
           e.cols, e.data, e.stride},
          "state");
   });
+}
+
+canzona_status canzona_state_sizes(const canzona_runtime* runtime, int tensor, int64_t* second_moment,
+                                   int64_t* radii) {
+  return guarded([&] {
+    const auto& engine = engine_as<InPlaceEngine>(*required(runtime, "runtime").engine);
+    const std::array sizes = engine.state_sizes(item_at(engine.layout().tensors, tensor, "tensor").source);
+    required(second_moment, "second_moment") = sizes[0];
+    required(radii, "radii") = sizes[1];
+  });
+}
+
+canzona_status canzona_place_tensors(canzona_runtime* runtime, const canzona_place* places, size_t size) {
+  return with_engine<InPlaceEngine>(runtime, [&](InPlaceEngine& engine) {
+    if (size != sizeof(canzona_place)) reject("size is {}; set it to sizeof(canzona_place)", size);
+    engine.place({&required(places, "places"), engine.layout().tensors.size()});
+  });
+}
+
+canzona_status canzona_measure_in_place(canzona_runtime* runtime, double* squares) {
+  return with_engine<InPlaceEngine>(
+      runtime, [&](InPlaceEngine& engine) { engine.measure(&required(squares, "squares")); });
+}
+
+canzona_status canzona_step_in_place(canzona_runtime* runtime, const double* squares, void* scratch) {
+  return with_engine<InPlaceEngine>(
+      runtime, [&](InPlaceEngine& engine) { engine.step(&required(squares, "squares"), scratch); });
 }

@@ -125,10 +125,12 @@ EngineOptions make_options(const RankLayout& layout, const canzona_config& confi
       reinterpret_cast<uintptr_t>(config.gradients) % 16 != 0) {
     reject("parameters and gradients must be aligned to 16 bytes");
   }
-  EngineOptions options{.optimizer = choose_optimizer(*layout.plan, config),
-                        .flat = {static_cast<char*>(config.parameters), static_cast<float*>(config.gradients),
-                                 wire, wire_type(config.tp_wire, wire, "tp_wire")},
-                        .gathers_ahead = config.gathers_ahead};
+  EngineOptions options{
+      .optimizer = choose_optimizer(*layout.plan, config),
+      .flat = {static_cast<char*>(config.parameters), static_cast<float*>(config.gradients), wire,
+               wire_type(config.tp_wire, wire, "tp_wire")},
+      .wire_is_given = config.wire != CANZONA_DTYPE_DEFAULT || config.tp_wire != CANZONA_DTYPE_DEFAULT,
+      .gathers_ahead = config.gathers_ahead};
   assign_groups(layout, config, options);
   return options;
 }
@@ -140,6 +142,20 @@ Log make_log(const canzona_config& config, int rank) {
     log(user, static_cast<canzona_log_level>(level), line.c_str());
   };
   return {static_cast<LogLevel>(config.log_level), rank, config.log != nullptr ? forward : Log::Sink()};
+}
+
+template <class Kind>
+std::unique_ptr<Kind> start_engine(const std::shared_ptr<const RankLayout>& layout,
+                                   const canzona_config& config) {
+  const Log log = make_log(config, layout->rank());
+  try {
+    return std::make_unique<Kind>(EngineSetup{layout, make_backend(config, layout->groups), log,
+                                              timeout_of(config),
+                                              [&] { return make_options(*layout, config); }});
+  } catch (const std::exception& error) {
+    log(LogLevel::kError, "start-up failed: {}", error.what());
+    throw;
+  }
 }
 
 }  // namespace
@@ -161,14 +177,11 @@ DeviceTraits traits_of(const canzona_config& config) {
 
 std::unique_ptr<Engine> make_engine(const std::shared_ptr<const RankLayout>& layout,
                                     const canzona_config& config) {
-  const Log log = make_log(config, layout->rank());
-  try {
-    return std::make_unique<Engine>(layout, make_backend(config, layout->groups), log, timeout_of(config),
-                                    [&] { return make_options(*layout, config); });
-  } catch (const std::exception& error) {
-    log(LogLevel::kError, "start-up failed: {}", error.what());
-    throw;
-  }
+  return start_engine<Engine>(layout, config);
+}
+
+std::unique_ptr<InPlaceEngine> make_in_place_engine(const RankLayout& layout, const canzona_config& config) {
+  return start_engine<InPlaceEngine>(in_place_layout(layout), config);
 }
 
 }  // namespace canzona

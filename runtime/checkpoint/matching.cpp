@@ -24,7 +24,7 @@ std::string_view changed_rule(const Tensor& tensor, const Tensor& saved) {
            "in --elementwise, or in plan_options={\"elementwise\": [...]}";
   }
   const bool parts_differ = saved.fused && tensor.fused && saved.fused != tensor.fused;
-  if (saved.stacked != tensor.stacked || (tensor.update == Update::kMatrix && parts_differ)) {
+  if (saved.row_dim() != tensor.row_dim() || (tensor.update == Update::kMatrix && parts_differ)) {
     return "had other parts when they were saved, so their state starts afresh. To keep it, plan from the "
            "manifest in the checkpoint's plan.json";
   }

@@ -37,7 +37,7 @@ message(STATUS "Canzona: CUDA ${CUDAToolkit_VERSION} is on, for architectures ${
 
 add_library(canzona_cuda_host OBJECT cuda_device.cpp cuda_module.cpp nccl_calls.cpp nccl_comms.cpp
                                      nccl_communicator.cpp)
-canzona_unite(canzona_cuda_host)
+canzona_unite(canzona_cuda_host COLD cuda)
 target_include_directories(canzona_cuda_host SYSTEM PUBLIC ${CUDAToolkit_INCLUDE_DIRS} ${NCCL_INCLUDE_DIR})
 target_link_libraries(canzona_cuda_host PUBLIC canzona_device Threads::Threads)
 

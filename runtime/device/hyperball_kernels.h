@@ -7,32 +7,38 @@
 
 namespace canzona {
 
-/// For each matrix of a host group.
+/// For each matrix.
 struct Ball {
   enum Sum { kWeightSquares, kProducts, kDirectionSquares, kRadius, kSums };
   int64_t first_tile, tiles;  // those of this rank that count in the sums
   float* radius;              // on its host alone; 0 before the first step
   int tensor;
+  int place;  // among the factors
+
+  std::array<const void*, 1> addresses() const { return {&radius}; }
 };
 
-/// The first three sums, for each tile. The directions are fp32.
+/// The first three sums, for each tile.
 struct BallTileSums {
   Tiles<ApplyTile> tiles;
+  const TensorMemory* memory;
   double* sums;
 
   int64_t blocks() const { return 3 * tiles.count; }
   template <class Lanes>
   CANZONA_HD double operator()(int64_t block, const Lanes& lanes) const {
     const ApplyTile tile = read(lanes, tiles.first + block % tiles.count);
+    const Weights weights = read(lanes, &memory[tile.tensor].weights) + tile.to;
     const int64_t kind = block / tiles.count;
+    const auto body = [=](float w, auto direction) {
+      const float u = widen(direction);
+      return double{kind == Ball::kDirectionSquares ? u : w} * (kind == Ball::kWeightSquares ? w : u);
+    };
     double sum = 0;
-    for (int row = 0; row < tile.rows; ++row) {
-      const float* const w = tile.to.master + row * tile.to_stride;
-      const float* const u = static_cast<const float*>(tile.from.address) + row * tile.from_stride;
-      sum += each(
-          lanes, tile.cols, [](float x, float y) { return double{x} * y; },
-          kind == Ball::kDirectionSquares ? u : w, kind == Ball::kWeightSquares ? w : u);
-    }
+    tile.from.visit([&](auto* from) {
+      for (int row = 0; row < tile.rows; ++row)
+        sum += (weights + row * tile.to_stride).sum(lanes, tile.cols, body, from + row * tile.from_stride);
+    });
     return sum;
   }
 };
@@ -60,15 +66,14 @@ struct BallControls {
   Tiles<Ball> balls;
   const double* totals;
   const TensorControl* tensors;
-  TensorControl* matrices;
+  BallFactors* factors;
 
-  int64_t blocks() const { return (balls.count + kGpuLanes - 1) / kGpuLanes; }
+  int64_t blocks() const { return blocks_of_lanes(balls.count); }
   template <class Lanes>
   CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
-    for (int64_t i = block * kGpuLanes + lanes.index; i < balls.count && i < (block + 1) * kGpuLanes;
-         i += lanes.count) {
+    each_index(lanes, block, balls.count, [&](int64_t i) {
       const Ball ball = read(lanes, balls.first + i);
-      TensorControl c = read(lanes, tensors + ball.tensor);
+      const TensorControl c = read(lanes, tensors + ball.tensor);
       const auto total = [&](int kind) { return read(lanes, totals + Ball::kSums * i + kind); };
       const auto radius = static_cast<float>(total(Ball::kRadius) > 0 ? total(Ball::kRadius)
                                                                       : sqrt(total(Ball::kWeightSquares)));
@@ -78,10 +83,8 @@ struct BallControls {
       const double squares =
           total(Ball::kWeightSquares) - 2 * step * total(Ball::kProducts) + step * step * direction;
       const double back = squares > 0 ? radius / sqrt(squares) : 1;
-      c.decay = static_cast<float>(back);
-      c.lr = static_cast<float>(back * step);
-      write(lanes, matrices + i, c);
-    }
+      write(lanes, factors + ball.place, {static_cast<float>(back), static_cast<float>(back * step)});
+    });
   }
 };
 

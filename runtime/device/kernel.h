@@ -16,7 +16,8 @@ using Kernel =
                  AdamW, SyncWeights, ScaleRows, BallTileSums, BallSums, BallControls, Combine, AddToDiagonal,
                  Mirror, MoveTriangle, ViewSquares, FindGradient, MuonMomentum, MoveBatch, RowSquares,
                  ColumnSquares, WeighLines, ScaleLines, FlagNotFinite, ByStatus, Moments, MatchNorm,
-                 WeighEigenvectors, RowDots, RankKeys, Permute, ChangePrecision>;
+                 WeighEigenvectors, RowDots, RankKeys, Permute, ChangePrecision, FindPresent, ShiftAddresses,
+                 SumRanges, MoveState, ShardMomentum, ShardMixture>;
 
 template <class K>
 concept SummingKernel = requires(K kernel) { kernel.sums; };

@@ -42,6 +42,16 @@ CANZONA_HD void write(const Lanes& lanes, T* address, const T& value) {
   *address = value;
 }
 
+/// For kernels with one small item for each lane.
+CANZONA_HD int64_t blocks_of_lanes(int64_t items) { return (items + kGpuLanes - 1) / kGpuLanes; }
+
+template <class Lanes, class Body>
+CANZONA_HD void each_index(const Lanes& lanes, int64_t block, int64_t items, const Body& body) {
+  for (int64_t i = block * kGpuLanes + lanes.index; i < items && i < (block + 1) * kGpuLanes;
+       i += lanes.count)
+    body(i);
+}
+
 template <class T>
 CANZONA_HD const T* input(T* address) {
   return address;

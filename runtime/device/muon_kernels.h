@@ -2,7 +2,7 @@
 
 // Muon's element-wise work, on whole matrices or on shards of them.
 
-#include "runtime/device/step_kernels.h"
+#include "runtime/device/in_place_kernels.h"
 #include "runtime/device/view.h"
 
 namespace canzona {
@@ -12,9 +12,43 @@ struct MatrixRef {
   float* data;  // in: the gradient. Out: the direction
   float* state;
   const TensorControl* control;
+
+  std::array<const void*, 2> addresses() const { return {&data, &state}; }
 };
 
-/// Above zero for each block in which the gradient is not all zeros. Usually its first element settles that.
+/// Muon's momentum, and what is orthogonalised.
+class Momentum {
+ public:
+  CANZONA_HD explicit Momentum(const TensorControl& c)
+      : keep_(c.beta1),
+        take_(c.one_minus_beta1),
+        from_momentum_(c.nesterov != 0 ? keep_ : 1),
+        from_gradient_(c.nesterov != 0 ? take_ : 0) {}
+
+  CANZONA_HD float next(float m, float g) const { return keep_ * m + take_ * g; }
+  /// Of the new momentum.
+  CANZONA_HD float mixture(float m, float g) const { return from_momentum_ * m + from_gradient_ * g; }
+
+ private:
+  float keep_, take_, from_momentum_, from_gradient_;
+};
+
+/// What gives a mixture the norm `scale`. The momentum of a matrix that had no gradient is divided by at
+/// least 1e-7, as in PyTorch, so that it comes to rest. Any other is scale-free.
+CANZONA_HD float to_norm(float scale, double squares, bool had_gradient) {
+  double norm = sqrt(squares);
+  if (norm < 1e-7 && !had_gradient) norm = 1e-7;
+  return norm > 1e-35 ? static_cast<float>(scale / norm) : 0;
+}
+
+/// Above zero unless all are zeros. Usually the first settles that.
+template <class Lanes, class T>
+CANZONA_HD double any_of(const Lanes& lanes, int64_t n, const T* values) {
+  if (widen(read(lanes, values)) != 0) return 1;
+  return each(lanes, n, [](T value) { return widen(value) != 0 ? 1.0 : 0.0; }, values);
+}
+
+/// Above zero for each block in which the gradient is not all zeros.
 struct FindGradient {
   const MatrixRef* matrices;
   Sweep sweep;
@@ -24,8 +58,7 @@ struct FindGradient {
   template <class Lanes>
   CANZONA_HD double operator()(int64_t block, const Lanes& lanes) const {
     const float* const data = read(lanes, matrices + sweep.matrix(block)).data + sweep.offset(block);
-    if (read(lanes, data) != 0) return 1;
-    return each(lanes, sweep.length(block), [](float g) { return double{g} * g; }, data);
+    return any_of(lanes, sweep.length(block), data);
   }
 };
 
@@ -34,22 +67,18 @@ struct FindGradient {
 struct MuonMomentum {
   const MatrixRef* matrices;
   Sweep sweep;
-  float momentum, one_minus_momentum;
-  bool nesterov;
   double* sums;
 
   int64_t blocks() const { return sweep.blocks(); }
   template <class Lanes>
   CANZONA_HD double operator()(int64_t block, const Lanes& lanes) const {
     const MatrixRef matrix = read(lanes, matrices + sweep.matrix(block));
-    if (read(lanes, &matrix.control->active) == 0) return 0;
-    const float keep = momentum;
-    const float take = one_minus_momentum;
-    const float from_momentum = nesterov ? keep : 1;
-    const float from_gradient = nesterov ? take : 0;
+    const TensorControl c = read(lanes, matrix.control);
+    if (c.active == 0) return 0;
+    const Momentum momentum(c);
     const auto body = [=](float& g, float& m) {
-      m = keep * m + take * g;
-      g = from_momentum * m + from_gradient * g;
+      m = momentum.next(m, g);
+      g = momentum.mixture(m, g);
       return double{g} * g;
     };
     return each(lanes, sweep.length(block), body, matrix.data + sweep.offset(block),
@@ -57,15 +86,75 @@ struct MuonMomentum {
   }
 };
 
-/// With `totals`: batch = scale x matrix / its norm. Without: matrix = scale x batch.
-///
-/// `totals` has each matrix's sum of squares, and then whether each had a gradient. The momentum of one that
-/// had none is divided by at least 1e-7, as in PyTorch, so that it comes to rest. Any other is scale-free.
+/// The same two for shards whose gradients must stay: a tile's sum of squares, and then whether it has a
+/// gradient.
+struct ShardMomentum {
+  Tiles<IntakeTile> tiles;
+  Tensors tensors;
+  double* sums;
+
+  int64_t blocks() const { return 2 * tiles.count; }
+  template <class Lanes>
+  CANZONA_HD double operator()(int64_t block, const Lanes& lanes) const {
+    const IntakeTile tile = read(lanes, tiles.first + block % tiles.count);
+    const TensorControl c = read(lanes, tensors.controls + tile.tensor);
+    const TensorMemory memory = read(lanes, tensors.memory + tile.tensor);
+    const Momentum momentum(c);
+    const auto body = [=](auto g, float& m) {
+      m = momentum.next(m, widen(g));
+      const float u = momentum.mixture(m, widen(g));
+      return double{u} * u;
+    };
+    double sum = 0;
+    for (int row = 0; row < tile.rows && c.active != 0; ++row) {
+      const int64_t at = tile.from + row * tile.from_stride;
+      sum += memory.with_gradient(at, [&](auto* gradient) {
+        return block < tiles.count ? each(lanes, tile.cols, body, gradient, memory.first_moment + at)
+                                   : any_of(lanes, tile.cols, gradient);
+      });
+    }
+    return sum;
+  }
+};
+
+/// Writes such shards' mixtures, with the norm kNorm for each whole matrix, which suits fp16.
+struct ShardMixture {
+  static constexpr float kNorm = 256;
+  Tiles<IntakeTile> tiles;
+  Tensors tensors;
+  const double* totals;  // those two sums for each matrix
+
+  int64_t blocks() const { return tiles.count; }
+  template <class Lanes>
+  CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
+    const IntakeTile tile = read(lanes, tiles.first + block);
+    const TensorControl c = read(lanes, tensors.controls + tile.tensor);
+    const TensorMemory memory = read(lanes, tensors.memory + tile.tensor);
+    const Momentum momentum(c);
+    const double* const sums = totals + 2 * tile.matrix;
+    const float factor = to_norm(kNorm, read(lanes, sums), read(lanes, sums + 1) != 0);
+    const auto body = [=](auto g, float m, auto& out) {
+      store(out, c.active != 0 ? factor * momentum.mixture(m, widen(g)) : 0.0F);
+    };
+    tile.to.visit([&](auto* to) {
+      for (int row = 0; row < tile.rows; ++row) {
+        const int64_t at = tile.from + row * tile.from_stride;
+        memory.with_gradient(at, [&](auto* gradient) {
+          each(lanes, tile.cols, body, gradient, input(memory.first_moment + at), to + row * tile.to_stride);
+        });
+      }
+    });
+  }
+};
+
+/// Copies matrices into a batch or back, times `scale`. With `totals`, which has each matrix's sum of squares
+/// and then whether each had a gradient, `scale` is the norm that they get.
 struct MoveBatch {
   const MatrixRef* matrices;
   View batch;  // with no gaps between rows
-  const double* totals;
+  bool inwards;
   float scale;
+  const double* totals = nullptr;
 
   int64_t blocks() const { return batch.sweep().blocks(); }
   template <class Lanes>
@@ -73,12 +162,12 @@ struct MoveBatch {
     const Sweep sweep = batch.sweep();
     const int64_t matrix = sweep.matrix(block);
     float* const data = read(lanes, matrices + matrix).data + sweep.offset(block);
-    double norm = totals != nullptr ? sqrt(read(lanes, totals + matrix)) : 1;
-    if (norm < 1e-7 && read(lanes, totals + batch.batch + matrix) == 0) norm = 1e-7;
-    const float factor = norm > 1e-35 ? static_cast<float>(scale / norm) : 0;
+    const float factor = totals == nullptr ? scale
+                                           : to_norm(scale, read(lanes, totals + matrix),
+                                                     read(lanes, totals + batch.batch + matrix) != 0);
     const auto body = [=](auto in, auto& out) { store(out, factor * widen(in)); };
     batch.row(matrix, sweep.first_row(block)).visit([&](auto* packed) {
-      if (totals != nullptr) {
+      if (inwards) {
         each(lanes, sweep.length(block), body, input(data), packed);
       } else {
         each(lanes, sweep.length(block), body, input(packed), data);
@@ -130,11 +219,12 @@ struct ColumnSquares {
   }
 };
 
-/// Updates each line's mean square, which follows the momentum in the state, from its sum of squares. Leaves
+/// Updates each line's mean square, which is at `offset` in the state, from its sum of squares. Leaves
 /// the line's factor in place of that sum, and returns the matrix's sum of squares under those factors.
 struct WeighLines {
   const MatrixRef* matrices;
   Sweep sweep;
+  int64_t offset;
   double* lines;
   int64_t count;  // of lines in a matrix
   double length;  // of a line, in the whole matrix
@@ -156,7 +246,7 @@ struct WeighLines {
       line = root > 1e-18F ? 1 / root : 0;
       return squares * line * line;
     };
-    return each(lanes, count, body, lines + block * count, matrix.state + sweep.rows * sweep.cols);
+    return each(lanes, count, body, lines + block * count, matrix.state + offset);
   }
 };
 

@@ -2,8 +2,9 @@
 
 // The engine's kernels. Each runs over a table of tiles that is built at start-up, so one launch serves a
 // whole bucket or micro-group. Whatever varies from step to step is read from device memory, so the host
-// never waits to learn it.
+// never waits to learn it. That includes where the tensors lie: a tile has only an offset into one.
 
+#include <array>
 #include <cmath>
 
 #include "runtime/device/lanes.h"
@@ -14,14 +15,16 @@ namespace canzona {
 struct GroupControl {
   double lr, weight_decay, beta1, beta2, eps;
   int64_t idle_steps;  // first steps of a tensor in which its weights do not move
-  int64_t cautious;
+  int64_t cautious, nesterov;
+  const float* lr_address;  // if there is one, it is read in place of `lr`
 };
 
 struct TensorControl {
   int64_t step;  // updates so far, this one included
   int group;
-  int active;            // whether this step updates the tensor
-  int cautious;          // whether only the elements with D W >= 0 decay
+  int active;    // whether this step updates the tensor
+  int cautious;  // whether only the elements with D W >= 0 decay
+  int nesterov;
   float gradient_scale;  // from the sum over replicas to the clipped mean
   float lr, decay;       // W = decay W - lr D
   float beta1, beta2, one_minus_beta1, one_minus_beta2, eps, first_correction,
@@ -34,58 +37,105 @@ struct StepOutcome {
   int idle;  // no tensor has a gradient
 };
 
-/// Weights that this rank updates. `parameters` is null when the master weights are the parameters.
+/// Weights that this rank updates: fp32 ones, bf16 ones, or bf16 ones with fp32 masters.
 struct Weights {
   float* master;
   Bf16* parameters;
 
   CANZONA_HD Weights operator+(int64_t n) const {
-    return {master + n, parameters != nullptr ? parameters + n : nullptr};
+    return {master != nullptr ? master + n : nullptr, parameters != nullptr ? parameters + n : nullptr};
   }
 
-  /// Sets each weight to body(weight, arrays[i]...). A parameter that is not its master's rounding was
-  /// written by the trainer, at start-up or later, and replaces it.
+  /// A parameter that is not its master's rounding was written by the trainer, at start-up or later, and
+  /// replaces it.
+  CANZONA_HD static float value(float weight, Bf16 parameter) {
+    Bf16 rounded;
+    store(rounded, weight);
+    return rounded.bits == parameter.bits ? weight : widen(parameter);
+  }
+
+  /// Sets each weight to body(weight, arrays[i]...).
   template <class Lanes, class Body, class... T>
   CANZONA_HD void update(const Lanes& lanes, int64_t n, const Body& body, T*... arrays) const {
-    if (parameters == nullptr) {
-      each(
-          lanes, n, [&](float& weight, auto&... rest) { weight = body(weight, rest...); }, master, arrays...);
-      return;
-    }
-    const auto with_master = [&](float& weight, Bf16& parameter, auto&... rest) {
-      Bf16 rounded;
-      store(rounded, weight);
-      weight = body(rounded.bits == parameter.bits ? weight : widen(parameter), rest...);
+    const auto exact = [&](float& weight, auto&... rest) { weight = body(weight, rest...); };
+    const auto rounded = [&](Bf16& weight, auto&... rest) { store(weight, body(widen(weight), rest...)); };
+    const auto both = [&](float& weight, Bf16& parameter, auto&... rest) {
+      weight = body(value(weight, parameter), rest...);
       store(parameter, weight);
     };
-    each(lanes, n, with_master, master, parameters, arrays...);
+    if (parameters == nullptr) {
+      each(lanes, n, exact, master, arrays...);
+    } else if (master == nullptr) {
+      each(lanes, n, rounded, parameters, arrays...);
+    } else {
+      each(lanes, n, both, master, parameters, arrays...);
+    }
+  }
+
+  /// The sum of body(weight, array[i]).
+  template <class Lanes, class Body, class T>
+  CANZONA_HD double sum(const Lanes& lanes, int64_t n, const Body& body, const T* array) const {
+    const auto rounded = [&](Bf16 weight, T other) { return body(widen(weight), other); };
+    const auto both = [&](float weight, Bf16 copy, T other) { return body(value(weight, copy), other); };
+    if (parameters == nullptr) return each(lanes, n, body, input(master), array);
+    if (master == nullptr) return each(lanes, n, rounded, input(parameters), array);
+    return each(lanes, n, both, input(master), input(parameters), array);
   }
 };
 
-/// A run of one tensor's elements that this rank owns.
-struct OwnedTile {
-  const float* gradient;
+/// Where the elements of a tensor lie that this rank updates. What the tensor lacks is null.
+struct TensorMemory {
+  const void* gradient;
+  int is_bf16;  // the gradient
+  int spacing;  // 1, or 0 if there is no gradient here and one block of zeros stands for all of it
   Weights weights;
-  float* exp_avg;  // null in a matrix
-  float* exp_avg_sq;
+  float* first_moment;
+  float* second_moment;
+  float* step;  // a count that the trainer keeps, in place of the engine's
+  float* radii;
+
+  /// Calls `body` with the gradient, from an element on.
+  template <class Body>
+  CANZONA_HD auto with_gradient(int64_t at, const Body& body) const {
+    return is_bf16 != 0 ? body(static_cast<const Bf16*>(gradient) + at * spacing)
+                        : body(static_cast<const float*>(gradient) + at * spacing);
+  }
+};
+
+/// What the kernels look up for a tensor, by its number.
+struct Tensors {
+  const TensorControl* controls;
+  const TensorMemory* memory;
+};
+
+/// A run of one tensor's elements that this rank updates.
+struct OwnedTile {
+  int64_t at;
   int count;
   int tensor;
   int counts_in_norm;  // not if another rank has the same elements
 };
+
+// A tile that may point into working memory lists its `addresses`, so that they can follow a Loan.
 
 struct CopyTile {
   Pointer from, to;
   int64_t from_stride, to_stride;
   int rows, cols;
   int tensor;
+
+  std::array<const void*, 2> addresses() const { return {&from.address, &to.address}; }
 };
 
 struct ApplyTile {
   Pointer from;
-  Weights to;
+  int64_t to;
   int64_t from_stride, to_stride;
   int rows, cols;
   int tensor;
+  int ball = -1;  // under hyperball, the matrix's place among the factors
+
+  std::array<const void*, 1> addresses() const { return {&from.address}; }
 };
 
 template <class Tile>
@@ -96,15 +146,48 @@ struct Tiles {
 
 struct SumSquares {
   Tiles<OwnedTile> tiles;
+  const TensorMemory* memory;
   double* sums;
 
   int64_t blocks() const { return tiles.count; }
   template <class Lanes>
   CANZONA_HD double operator()(int64_t block, const Lanes& lanes) const {
     const OwnedTile tile = read(lanes, tiles.first + block);
+    const double sum = read(lanes, memory + tile.tensor).with_gradient(tile.at, [&](auto* gradient) {
+      return each(lanes, tile.count, [](auto g) { return double{widen(g)} * widen(g); }, gradient);
+    });
     // A product, not a branch: inf or NaN in a copy that does not count must still skip the step.
-    return tile.counts_in_norm *
-           each(lanes, tile.count, [](float g) { return double{g} * g; }, tile.gradient);
+    return tile.counts_in_norm * sum;
+  }
+};
+
+/// A tensor has a gradient, whatever the trainer has said, if a tile's sum of squares is not zero.
+struct FindPresent {
+  Tiles<OwnedTile> tiles;
+  const double* squares;
+  double* present;
+
+  int64_t blocks() const { return blocks_of_lanes(tiles.count); }
+  template <class Lanes>
+  CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
+    each_index(lanes, block, tiles.count, [&](int64_t i) {
+      if (read(lanes, squares + i) != 0) write(lanes, present + read(lanes, tiles.first + i).tensor, 1.0);
+    });
+  }
+};
+
+/// Adds `distance` bytes to each of the addresses that lie at `cells`.
+struct ShiftAddresses {
+  Tiles<char**> cells;
+  int64_t distance;
+
+  int64_t blocks() const { return blocks_of_lanes(cells.count); }
+  template <class Lanes>
+  CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
+    each_index(lanes, block, cells.count, [&](int64_t i) {
+      auto* const cell = reinterpret_cast<int64_t*>(read(lanes, cells.first + i));
+      write(lanes, cell, read(lanes, input(cell)) + distance);
+    });
   }
 };
 
@@ -129,15 +212,14 @@ struct SumSlices {
   int64_t count;
   double* mine;
 
-  int64_t blocks() const { return members > 1 ? (count + kGpuLanes - 1) / kGpuLanes : 0; }
+  int64_t blocks() const { return members > 1 ? blocks_of_lanes(count) : 0; }
   template <class Lanes>
   CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
-    for (int64_t i = block * kGpuLanes + lanes.index; i < count && i < (block + 1) * kGpuLanes;
-         i += lanes.count) {
+    each_index(lanes, block, count, [&](int64_t i) {
       double sum = 0;
       for (int member = 0; member < members; ++member) sum += read(lanes, slices + member * count + i);
       write(lanes, mine + i, sum);
-    }
+    });
   }
 };
 
@@ -161,22 +243,23 @@ struct ExpandBits {
   double* to;
   int64_t count;
 
-  int64_t blocks() const { return (count + kGpuLanes - 1) / kGpuLanes; }
+  int64_t blocks() const { return blocks_of_lanes(count); }
   template <class Lanes>
   CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
-    for (int64_t i = block * kGpuLanes + lanes.index; i < count && i < (block + 1) * kGpuLanes;
-         i += lanes.count) {
+    each_index(lanes, block, count, [&](int64_t i) {
       write(lanes, to + i, static_cast<double>((read(lanes, bits + i / 64) >> (i % 64)) & 1U));
-    }
+    });
   }
 };
 
-/// Decides the step from what all ranks agreed on: agreed[0] is the sum of squares, and agreed[1 + t] how
-/// many ranks have a gradient for tensor t. `holders` is the sum of the latter.
+/// Decides the step from what all ranks agreed on: the gradients' sum of squares, and for each tensor how
+/// many ranks have a gradient. `holders` is the sum of the latter.
 struct Decide {
-  const double* agreed;
+  const double* squares;
+  const double* present;
   const double* holders;
   const GroupControl* groups;
+  const TensorMemory* memory;
   TensorControl* tensors;
   StepOutcome* outcome;
   int64_t count;
@@ -184,23 +267,27 @@ struct Decide {
   double max_norm;
   double overflow_norm;  // after clipping
 
-  int64_t blocks() const { return (count + kGpuLanes - 1) / kGpuLanes; }
+  int64_t blocks() const { return blocks_of_lanes(count); }
   template <class Lanes>
   CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
-    const double norm = sqrt(read(lanes, agreed)) * to_mean;
+    const double norm = sqrt(read(lanes, squares)) * to_mean;
     const double clip =
         max_norm > 0 && norm + 1e-6 > max_norm ? max_norm / (norm + 1e-6) : 1;  // as PyTorch does
     const bool finite = norm * clip < overflow_norm;
     if (block == 0 && lanes.index == 0)
       write(lanes, outcome, StepOutcome{norm, finite ? 0 : 1, read(lanes, holders) == 0 ? 1 : 0});
-    for (int64_t t = block * kGpuLanes + lanes.index; t < count && t < (block + 1) * kGpuLanes;
-         t += lanes.count) {
+    each_index(lanes, block, count, [&](int64_t t) {
       TensorControl c = read(lanes, input(tensors + t));
       const GroupControl group = read(lanes, groups + c.group);
-      c.active = finite && read(lanes, agreed + 1 + t) > 0 ? 1 : 0;
+      float* const kept_step = read(lanes, &memory[t].step);
+      if (kept_step != nullptr) c.step = static_cast<int64_t>(read(lanes, input(kept_step)));
+      c.active = finite && read(lanes, present + t) > 0 ? 1 : 0;
       c.step += c.active;
+      if (kept_step != nullptr) write(lanes, kept_step, static_cast<float>(c.step));
       c.cautious = static_cast<int>(group.cautious);
-      const double lr = c.step > group.idle_steps ? group.lr : 0;
+      c.nesterov = static_cast<int>(group.nesterov);
+      const double given_lr = group.lr_address != nullptr ? read(lanes, group.lr_address) : group.lr;
+      const double lr = c.step > group.idle_steps ? given_lr : 0;
       const auto step = static_cast<double>(c.step > 0 ? c.step : 1);
       c.gradient_scale = static_cast<float>(to_mean * clip);
       c.lr = static_cast<float>(lr);
@@ -213,7 +300,7 @@ struct Decide {
       c.first_correction = static_cast<float>(1 / (1 - pow(group.beta1, step)));
       c.second_correction = static_cast<float>(1 / sqrt(1 - pow(group.beta2, step)));
       write(lanes, tensors + t, c);
-    }
+    });
   }
 };
 
@@ -239,70 +326,80 @@ struct CopyTiles {
   }
 };
 
+/// Under hyperball, what takes the place of a tensor's `decay` and `lr` for one of its matrices.
+struct BallFactors {
+  float decay, lr;
+};
+
 struct ApplyDirections {
   Tiles<ApplyTile> tiles;
-  const TensorControl* controls;
+  Tensors tensors;
+  const BallFactors* balls;
 
   int64_t blocks() const { return tiles.count; }
   template <class Lanes>
   CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
     const ApplyTile tile = read(lanes, tiles.first + block);
-    const TensorControl c = read(lanes, controls + tile.tensor);
+    const TensorControl c = read(lanes, tensors.controls + tile.tensor);
     if (c.active == 0) return;
-    const float opposed_decay = c.cautious != 0 ? 1 : c.decay;
+    const Weights weights = read(lanes, &tensors.memory[tile.tensor].weights) + tile.to;
+    const BallFactors f = tile.ball < 0 ? BallFactors{c.decay, c.lr} : read(lanes, balls + tile.ball);
+    const float opposed_decay = c.cautious != 0 ? 1 : f.decay;
+    const auto body = [=](float weight, auto direction) {
+      const float d = widen(direction);
+      return (d * weight < 0 ? opposed_decay : f.decay) * weight - f.lr * d;
+    };
     tile.from.visit([&](auto* from) {
-      for (int row = 0; row < tile.rows; ++row) {
-        (tile.to + row * tile.to_stride)
-            .update(
-                lanes, tile.cols,
-                [=](float weight, auto direction) {
-                  const float d = widen(direction);
-                  return (d * weight < 0 ? opposed_decay : c.decay) * weight - c.lr * d;
-                },
-                input(from + row * tile.from_stride));
-      }
+      for (int row = 0; row < tile.rows; ++row)
+        (weights + row * tile.to_stride).update(lanes, tile.cols, body, input(from + row * tile.from_stride));
     });
   }
 };
 
 struct AdamW {
   Tiles<OwnedTile> tiles;
-  const TensorControl* controls;
+  Tensors tensors;
 
   int64_t blocks() const { return tiles.count; }
   template <class Lanes>
   CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
     const OwnedTile tile = read(lanes, tiles.first + block);
-    const TensorControl c = read(lanes, controls + tile.tensor);
+    const TensorControl c = read(lanes, tensors.controls + tile.tensor);
     if (c.active == 0) return;
-    const auto body = [=](float weight, float summed, float& m, float& v) {
-      const float g = summed * c.gradient_scale;
+    const auto body = [=](float weight, auto summed, float& m, float& v) {
+      const float g = widen(summed) * c.gradient_scale;
       m = c.beta1 * m + c.one_minus_beta1 * g;
       v = c.beta2 * v + c.one_minus_beta2 * g * g;
       const float denominator = sqrtf(v) * c.second_correction + c.eps;
       return c.decay * weight - c.lr * c.first_correction * m / (denominator > 0 ? denominator : 1);
     };
-    tile.weights.update(lanes, tile.count, body, tile.gradient, tile.exp_avg, tile.exp_avg_sq);
+    const TensorMemory memory = read(lanes, tensors.memory + tile.tensor);
+    memory.with_gradient(tile.at, [&](auto* gradient) {
+      (memory.weights + tile.at)
+          .update(lanes, tile.count, body, gradient, memory.first_moment + tile.at,
+                  memory.second_moment + tile.at);
+    });
   }
 };
 
 /// Makes master weights and parameters agree, one way or the other.
 struct SyncWeights {
   Tiles<OwnedTile> tiles;
+  const TensorMemory* memory;
   bool master_wins;
 
   int64_t blocks() const { return tiles.count; }
   template <class Lanes>
   CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
     const OwnedTile tile = read(lanes, tiles.first + block);
-    if (tile.weights.parameters == nullptr) return;
-    if (master_wins) {
-      each(
-          lanes, tile.count, [](float weight, Bf16& out) { store(out, weight); }, input(tile.weights.master),
-          tile.weights.parameters);
-    } else {
-      tile.weights.update(lanes, tile.count, [](float weight) { return weight; });
-    }
+    const Weights weights = read(lanes, &memory[tile.tensor].weights) + tile.at;
+    if (weights.parameters == nullptr || weights.master == nullptr) return;
+    const bool wins = master_wins;
+    const auto body = [=](float& weight, Bf16& parameter) {
+      weight = wins ? weight : Weights::value(weight, parameter);
+      store(parameter, weight);
+    };
+    each(lanes, tile.count, body, weights.master, weights.parameters);
   }
 };
 

@@ -8,12 +8,12 @@ constexpr auto kScratch = Session::Use::kScratch;
 }
 
 Controls::Controls(Session& session, const RankLayout& layout, std::vector<ParameterGroup> groups,
-                   std::vector<int> tensor_groups, Tiles<OwnedTile> owned)
+                   std::vector<int> tensor_groups, const TensorTable& table)
     : session_(session),
       groups_(std::move(groups)),
       tensor_groups_(std::move(tensor_groups)),
       replicas_(layout.plan->topology.replicas()),
-      owned_(owned),
+      table_(table),
       held_(ceil_div(count_of(layout.tensors), 64)),
       host_groups_(groups_.size()),
       host_tensors_(layout.tensors.size()),
@@ -21,7 +21,7 @@ Controls::Controls(Session& session, const RankLayout& layout, std::vector<Param
       device_groups_(session.allocate<GroupControl>(count_of(groups_), kScratch)),
       tensors_(session.allocate<TensorControl>(count_of(host_tensors_), kScratch)),
       outcome_(session.allocate<StepOutcome>(1, kScratch)),
-      partial_sums_(session.allocate<double>(owned.count + 1, kScratch)),
+      partial_sums_(session.allocate<double>(table.all_tiles().count + 1, kScratch)),
       agreed_(session.allocate<double>(2 + count_of(host_tensors_), kScratch)),
       agreement_(session.prepare(CANZONA_ALL_REDUCE, CANZONA_WORLD, CANZONA_FP64, agreed_,
                                  {1 + count_of(host_tensors_)}, "all-reduce of the gradient norm")) {
@@ -32,10 +32,14 @@ Controls::Controls(Session& session, const RankLayout& layout, std::vector<Param
   set_steps(std::vector<int64_t>(host_tensors_.size()));
 }
 
-void Controls::set(int group, std::string_view name, double value) {
+ParameterGroup& Controls::checked_group(int group) {
   if (group < 0 || group >= count_of(groups_))
     reject("there is no group {}; there are {}", group, groups_.size());
-  if (groups_[group].optimizer.empty()) return;  // none of its tensors is on this rank
+  return groups_[group];
+}
+
+void Controls::set(int group, std::string_view name, double value) {
+  if (checked_group(group).optimizer.empty()) return;  // none of its tensors is on this rank
   const SettingRule& rule = find_rule(groups_[group].optimizer, name);
   const Setting next = checked(rule, value);
   Setting& current = groups_[group].settings.find(name)->second;
@@ -49,17 +53,18 @@ bool Controls::decays_by(int group, std::string_view mode) const {
          word_of(settings(group), "weight_decay_mode") == mode;
 }
 
-void Controls::write_words(void* to, const void* from, size_t bytes) {
-  const int count = static_cast<int>(bytes / sizeof(uint64_t));
-  for (int at = 0; at < count; at += WriteWords::kWords) {
-    WriteWords kernel{static_cast<uint64_t*>(to) + at, std::min(WriteWords::kWords, count - at), {}};
-    std::memcpy(kernel.words, static_cast<const char*>(from) + at * sizeof(uint64_t),
-                kernel.count * sizeof(uint64_t));
-    session_.device().launch(kernel);
-  }
+void Controls::measure(double* squares) {
+  Device& device = session_.device();
+  const Tiles<OwnedTile> tiles = table_.all_tiles();
+  session_.write_words(device_present_, present_.data(), present_.size() * sizeof(uint64_t));
+  device.launch(ExpandBits{device_present_, agreed_ + 1, count_of(host_tensors_)});
+  device.launch(SumSquares{tiles, table_.device(), partial_sums_});
+  if (present_ != held_) device.launch(FindPresent{tiles, partial_sums_, agreed_ + 1});
+  device.launch(SumRuns{partial_sums_, tiles.count + 1, 1, squares != nullptr ? squares : agreed_});
+  forget_absences();
 }
 
-void Controls::decide(const StepOptions& options, double overflow_norm) {
+void Controls::decide(const StepOptions& options, double overflow_norm, const double* squares) {
   for (size_t g = 0; g < groups_.size(); ++g) {
     const Settings& settings = groups_[g].settings;
     const auto value = [&](std::string_view name) {
@@ -67,27 +72,24 @@ void Controls::decide(const StepOptions& options, double overflow_norm) {
     };
     host_groups_[g] = {value("lr"),
                        value("weight_decay"),
-                       value("beta1"),
+                       value(settings.contains("momentum") ? "momentum" : "beta1"),
                        groups_[g].optimizer == "adamw" ? value("beta2") : 0,
                        value("eps"),
                        groups_[g].idle_steps,
-                       decays_by(static_cast<int>(g), "cautious") ? 1 : 0};
+                       decays_by(static_cast<int>(g), "cautious") ? 1 : 0,
+                       value("nesterov") != 0 ? 1 : 0,
+                       groups_[g].lr_address};
   }
   Device& device = session_.device();
   const int count = count_of(host_tensors_);
-  write_words(device_groups_, host_groups_.data(), host_groups_.size() * sizeof(GroupControl));
-  write_words(device_present_, present_.data(), present_.size() * sizeof(uint64_t));
-  device.launch(ExpandBits{device_present_, agreed_ + 1, count});
-  device.launch(SumSquares{owned_, partial_sums_});
-  device.launch(SumRuns{partial_sums_, owned_.count + 1, 1, agreed_});
+  session_.write_words(device_groups_, host_groups_.data(), host_groups_.size() * sizeof(GroupControl));
   session_.start(agreement_);
   session_.await(agreement_);
   double* const holders = agreed_ + 1 + count;
   device.launch(SumRuns{agreed_ + 1, count, 1, holders});
   const double to_mean = 1 / ((options.reduced ? 1 : replicas_) * options.loss_scale);
-  device.launch(Decide{agreed_, holders, device_groups_, tensors_, outcome_, count, to_mean, options.max_norm,
-                       overflow_norm});
-  forget_absences();
+  device.launch(Decide{squares != nullptr ? squares : agreed_, agreed_ + 1, holders, device_groups_,
+                       table_.device(), tensors_, outcome_, count, to_mean, options.max_norm, overflow_norm});
 }
 
 void Controls::download() {

@@ -5,48 +5,19 @@
 #include <set>
 
 #include "runtime/device/grow.h"
-#include "schemas/support/checksum.h"
 
 namespace canzona {
 
-Engine::Engine(std::shared_ptr<const RankLayout> layout, Backend backend, Log log, double timeout_seconds,
-               const std::function<EngineOptions()>& make_options)
-    : layout_(std::move(layout)),
-      session_(std::move(backend), layout_->groups, std::move(log), timeout_seconds),
-      hyperball_(session_, *layout_) {
-  const Plan& plan = *layout_->plan;
-  if (session_.log.shows(LogLevel::kInfo)) {
-    session_.log(LogLevel::kInfo, "plan {}: {}, {}", plan.hash, describe(plan.topology),
-                 printable(plan.options.optimizer));
-    session_.log(LogLevel::kInfo, "{}", session_.describe());
-  }
-  require_equal(plan.hash, "plans");
-  session_.together("start-up", [&] { build(make_options()); });
-  require_equal(fmt::format("{} parameters, {}-byte wire, {}-byte TP wire", name_of(layout_->dtype),
-                            bytes_of(flat_.wire), bytes_of(flat_.tp_wire)),
-                "data types");
-  require_equal(schedule_.shared_terms, "settings or precisions for their shared matrices", CANZONA_TENSOR);
-  if (session_.add_up({hyperball_.is_used() ? 1.0 : 0.0}, "start-up")[0] > 0)
-    session_.together("start-up", [&] { hyperball_.prepare(); });
-  session_.connect_groups();
-  session_.rehearse();
+Engine::Engine(EngineSetup setup) : EngineCore(setup) {
+  session_.together("start-up", [&] { build(setup.make_options()); });
+  if (session_.add_up({holdings_->uses_hyperball() ? 1.0 : 0.0}, "start-up")[0] > 0)
+    session_.together("start-up", [&] { holdings_->prepare_hyperball(); });
+  connect(flat_.wire, flat_.tp_wire);
   const auto size = [](int64_t bytes) { return format_bytes(static_cast<double>(bytes)); };
   session_.log(LogLevel::kInfo, "memory: {} of parameters, {} of gradients, {} of state, {} of scratch",
                size(layout_->parameter_bytes), size(4 * layout_->gradient_numel),
                size(session_.bytes(Session::Use::kState)),
                size(session_.bytes(Session::Use::kScratch) + session_.device().workspace_bytes()));
-}
-
-/// A host group is a run of consecutive ranks, as the world is.
-void Engine::require_equal(const std::string& text, std::string_view what, canzona_group group) {
-  std::vector<double> digests(layout_->groups.size(CANZONA_WORLD));
-  digests[layout_->rank()] = static_cast<double>(checksum_of(text) >> 12);  // what a double holds exactly
-  digests = session_.add_up(std::move(digests), fmt::format("comparison of {}", what));
-  const int size = layout_->groups.size(group);
-  for (int rank = 0; rank < count_of(digests); ++rank) {
-    if (const int first = rank / size * size; digests[rank] != digests[first])
-      reject("ranks {} and {} have different {} (here: {:.200})", first, rank, what, text);
-  }
 }
 
 void Engine::build(EngineOptions options) {
@@ -59,14 +30,13 @@ void Engine::build(EngineOptions options) {
         static_cast<float*>(session_.allocate_bytes(4 * layout_->gradient_numel, Session::Use::kBuffer));
   session_.device().zero(flat_.gradients, 4 * layout_->gradient_numel);
   traffic_.emplace(session_, *layout_, flat_, options.gathers_ahead);
-  owned_.emplace(session_, *layout_, flat_);
-  controls_.emplace(session_, *layout_, std::move(options.groups), std::move(options.tensor_groups),
-                    owned_->all_tiles());
-  const Resources resources{session_, *layout_, flat_, *owned_, *controls_, hyperball_, state_};
-  schedule_hosted(schedule_, resources, *optimizer_);
-  schedule_shared(schedule_, resources, *optimizer_);
-  schedule_.scratch = session_.allocate_bytes(schedule_.scratch_bytes, Session::Use::kScratch);
-  owned_->list(state_);
+  table_.emplace(session_, *layout_, true);
+  table_->set(allocate_slices(session_, *layout_, flat_));
+  controls_.emplace(session_, *layout_, std::move(options.groups), std::move(options.tensor_groups), *table_);
+  holdings_.emplace(session_, *layout_, *controls_, flat_);
+  schedule_matrices(schedule_, *holdings_, *optimizer_);
+  state_ = std::move(holdings_->state);
+  table_->list(state_);
   session_.device().finish();
 }
 
@@ -113,18 +83,14 @@ void Engine::step(const StepOptions& options) {
   }
   {
     const Phase phase(device, "norm");
+    controls_->measure();
     controls_->decide(options, optimizer_->overflow_norm());
   }
-  {
-    const Phase phase(device, "adamw");
-    device.launch(AdamW{owned_->elementwise_tiles(), controls_->device()});
-  }
-  update_matrices(schedule_, session_, *controls_, *optimizer_);
-  hyperball_.run(*controls_, *owned_);
+  update(*holdings_);
+  holdings_->apply_hyperball();
   const Phase phase(device, "gather");
   traffic_->start_gathers();
   device.zero(flat_.gradients, 4 * layout_->gradient_numel);
-  ++steps;
 }
 
 void Engine::await_parameters(int tensor) {
@@ -141,7 +107,14 @@ void Engine::settle(std::string_view action) {
   traffic_->await_gathers();
 }
 
-void Engine::adopt_parameters() { session_.device().launch(SyncWeights{owned_->all_tiles(), false}); }
+void Engine::adopt_parameters() {
+  session_.device().launch(SyncWeights{table_->all_tiles(), table_->device(), false});
+}
+
+void Engine::list_state() {
+  settle("list the state");
+  adopt_parameters();
+}
 
 void Engine::scale_rows(std::span<const int> tensors, std::span<const std::span<const float>> factors) {
   std::map<int, int64_t> first_factor;
@@ -178,7 +151,7 @@ void Engine::scale_rows(std::span<const int> tensors, std::span<const std::span<
 }
 
 void Engine::publish() {
-  session_.device().launch(SyncWeights{owned_->all_tiles(), true});
+  session_.device().launch(SyncWeights{table_->all_tiles(), table_->device(), true});
   traffic_->start_gathers();
 }
 

@@ -39,14 +39,14 @@ struct Traffic {
 
 class Scheduler {
  public:
-  Scheduler(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer)
+  Scheduler(MatrixSchedule& schedule, Holdings& holdings, const Optimizer& optimizer)
       : schedule_(schedule),
-        resources_(resources),
-        session_(resources.session),
-        layout_(resources.layout),
-        controls_(resources.controls),
+        holdings_(holdings),
+        session_(holdings.session),
+        layout_(holdings.layout),
+        controls_(holdings.controls),
         optimizer_(optimizer),
-        wire_(resources.flat.tp_wire),
+        wire_(holdings.wire),
         me_(layout_.groups.index[CANZONA_TENSOR]),
         members_(layout_.groups.size(CANZONA_TENSOR)) {}
 
@@ -117,12 +117,14 @@ class Scheduler {
 
     // With no one to exchange with, a round need be no larger than a batch, and neither need the staging
     // memory.
-    std::vector<Job> all;
-    for (const std::vector<Job>& jobs : rounds) all.insert(all.end(), jobs.begin(), jobs.end());
-    rounds.clear();
-    for (const std::vector<const Job*>& batch : batch_up(all)) {
-      rounds.emplace_back();
-      for (const Job* job : batch) rounds.back().push_back(*job);
+    std::vector<std::vector<Job>> sets = std::exchange(rounds, {});
+    for (size_t k = 1; k < sets.size() && !holdings_.keeps_micro_groups(); ++k)
+      std::ranges::move(std::exchange(sets[k], {}), std::back_inserter(sets[0]));
+    for (const std::vector<Job>& jobs : sets) {
+      for (const std::vector<const Job*>& batch : batch_up(jobs)) {
+        rounds.emplace_back();
+        for (const Job* job : batch) rounds.back().push_back(*job);
+      }
     }
     return rounds;
   }
@@ -130,7 +132,8 @@ class Scheduler {
   const Piece* whole_piece(const Job& job) const {
     const auto found = std::ranges::find_if(job.pieces, [&](const Piece& piece) {
       return piece.holder == me_ && piece.at.rows == job.matrix().rows &&
-             piece.at.cols == job.matrix().cols && piece.at.cols == job.shard_cols;
+             piece.at.cols == job.matrix().cols && piece.at.cols == job.shard_cols &&
+             holdings_.workplace(in_shard(job, piece)) != nullptr;
     });
     return found == job.pieces.end() ? nullptr : &*found;
   }
@@ -167,7 +170,7 @@ class Scheduler {
       }
     }
     const auto allocate = [&](Traffic::Leg leg) {
-      legs_[leg] = {session_.allocate<char>(most[leg] * bytes_of(wire_), Session::Use::kScratch), wire_};
+      legs_[leg] = {session_.allocate<char>(most[leg] * bytes_of(wire_), Session::Use::kWork), wire_};
     };
     allocate(Traffic::kDirectionsOut);
     allocate(Traffic::kDirectionsIn);
@@ -178,42 +181,40 @@ class Scheduler {
       allocate(Traffic::kShardsIn);
       allocate(Traffic::kShardsOut);
     }
-    staging_ = static_cast<float*>(session_.allocate_bytes(4 * staging_numel_, Session::Use::kScratch));
+    staging_ = static_cast<float*>(session_.allocate_bytes(4 * staging_numel_, Session::Use::kWork));
   }
 
   static ShardPiece in_shard(const Job& job, const Piece& piece) {
     return {job.source, piece.at, job.shard_cols};
   }
-  float* shard_gradient(const Job& job, const Piece& piece) const {
-    return resources_.gradient(in_shard(job, piece));
-  }
   float* hosted_data(const Job& job) const {
-    return job.staging_offset >= 0 ? staging_ + job.staging_offset : shard_gradient(job, *whole_piece(job));
+    return job.staging_offset >= 0 ? staging_ + job.staging_offset
+                                   : holdings_.workplace(in_shard(job, *whole_piece(job)));
   }
 
   void build_round(const std::vector<Job>& jobs, const Traffic& traffic) {
     Traffic starts = traffic;
     for (std::vector<int64_t>& counts : starts.counts)
       std::exclusive_scan(counts.begin(), counts.end(), counts.begin(), int64_t{0});
-    std::vector<CopyTile> pack, unpack, repack;
-    DeliveryBuilder hosted(resources_), received(resources_);
+    PassDraft pack, unpack, repack, hosted, received;
     for (const Job& job : jobs) {
       const int64_t width = job.matrix().cols;
       const Pointer matrix{job.host == me_ ? hosted_data(job) : nullptr};
       for (const Piece& piece : job.pieces) {
         const Overlap& at = piece.at;
-        const auto add = [&](auto& tiles, Pointer from, int64_t from_stride, auto to, int64_t to_stride) {
-          add_tiles(tiles, from, from_stride, to, to_stride, at.rows, at.cols, job.tensor);
+        const auto add = [&](PassDraft& pass, Pointer from, int64_t from_stride, Pointer to,
+                             int64_t to_stride) {
+          add_tiles(pass.copy, from, from_stride, to, to_stride, at.rows, at.cols, job.tensor);
         };
         const auto wire = [&](Traffic::Leg leg, int peer, int64_t offset) {
           return legs_[leg] + (starts.counts[leg][peer] + offset);
         };
         if (job.host != me_) {
           if (!piece.is_copy)
-            add(pack, {shard_gradient(job, piece)}, job.shard_cols,
-                wire(Traffic::kShardsOut, job.host, piece.gather_offset), at.cols);
-          received.add(in_shard(job, piece), wire(Traffic::kDirectionsIn, job.host, piece.scatter_offset),
-                       at.cols);
+            holdings_.load(pack, in_shard(job, piece),
+                           wire(Traffic::kShardsOut, job.host, piece.gather_offset), at.cols);
+          holdings_.deliver(received, in_shard(job, piece),
+                            wire(Traffic::kDirectionsIn, job.host, piece.scatter_offset), at.cols);
           continue;
         }
         const Pointer in_matrix = matrix + (at.b_row * width + at.b_col);
@@ -225,27 +226,29 @@ class Scheduler {
               at.cols);
           continue;
         }
-        add(unpack, {shard_gradient(job, piece)}, job.shard_cols, in_matrix, width);
+        holdings_.load(unpack, in_shard(job, piece), in_matrix, width);
         // The host's copy of a replicated matrix must get the very values that the others receive, rounding
         // and all.
         const auto other = std::ranges::find_if(job.pieces, [&](const Piece& p) {
           return p.holder != me_ && p.at.b_row == at.b_row && p.at.b_col == at.b_col;
         });
         if (other == job.pieces.end()) {
-          hosted.add(in_shard(job, piece), in_matrix, width);
+          holdings_.deliver(hosted, in_shard(job, piece), in_matrix, width);
         } else {
-          received.add(in_shard(job, piece),
-                       wire(Traffic::kDirectionsOut, other->holder, other->scatter_offset), at.cols);
+          holdings_.deliver(received, in_shard(job, piece),
+                            wire(Traffic::kDirectionsOut, other->holder, other->scatter_offset), at.cols);
         }
       }
     }
 
-    Round round{.label = fmt::format("micro-group {}", schedule_.rounds.size()),
-                .pack = session_.upload(pack),
-                .unpack = session_.upload(unpack),
-                .repack = session_.upload(repack),
-                .hosted = hosted.finish(),
-                .received = received.finish()};
+    Round round{
+        .label = fmt::format("micro-group {}", schedule_.rounds.size()),
+        .micro_group = members_ > 1 ? count_of(schedule_.rounds) : jobs[0].source->planned.task.micro_group,
+        .pack = pack.upload(session_),
+        .unpack = unpack.upload(session_),
+        .repack = repack.upload(session_),
+        .hosted = hosted.upload(session_),
+        .received = received.upload(session_)};
     const auto exchange = [&](std::string_view what, Traffic::Leg out, Traffic::Leg in) {
       return &session_.prepare(CANZONA_ALL_TO_ALL, CANZONA_TENSOR, transport_dtype(wire_), legs_[out].address,
                                traffic.counts[out], fmt::format("{} of {}", what, round.label),
@@ -263,7 +266,7 @@ class Scheduler {
     Batch batch{rows, cols, group, fmt::format("{} of {} x {}", jobs.size(), rows, cols)};
     const std::vector<StateField> fields = optimizer_.state(rows, cols, controls_.settings(group));
     for (const StateField& field : fields) batch.state_stride += field.rows * field.cols;
-    auto* state = session_.allocate<float>(batch.state_stride * count_of(jobs), Session::Use::kState);
+    auto* state = session_.allocate<float>(batch.state_stride * count_of(jobs), holdings_.state_use);
     std::vector<MatrixRef> refs;
     for (const Job* job : jobs) {
       const std::string& part = job->source->part;
@@ -272,10 +275,10 @@ class Scheduler {
           {refs.back(), job->tensor,
            printable(layout_.tensor(job->tensor).name + (part.empty() ? "" : "[" + part + "]")),
            controls_.on_host() + job->tensor});
-      resources_.add_host_state(*job->source);
+      holdings_.add_host_state(*job->source);
       for (const StateField& field : fields) {
-        resources_.state.push_back({job->tensor, job->source->field(field.name), field.rows, field.cols, 0, 0,
-                                    field.rows, field.cols, state, field.cols, field.rows});
+        holdings_.state.push_back({job->tensor, job->source->field(field.name), field.rows, field.cols, 0, 0,
+                                   field.rows, field.cols, state, field.cols, field.rows});
         state += field.rows * field.cols;
       }
     }
@@ -287,7 +290,7 @@ class Scheduler {
   }
 
   MatrixSchedule& schedule_;
-  const Resources& resources_;
+  Holdings& holdings_;
   Session& session_;
   const RankLayout& layout_;
   const Controls& controls_;
@@ -304,8 +307,8 @@ class Scheduler {
 
 }  // namespace
 
-void schedule_hosted(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer) {
-  Scheduler(schedule, resources, optimizer).run();
+void schedule_hosted(MatrixSchedule& schedule, Holdings& holdings, const Optimizer& optimizer) {
+  Scheduler(schedule, holdings, optimizer).run();
 }
 
 }  // namespace canzona

@@ -60,6 +60,11 @@ struct RankLayout {
   const Tensor& tensor(int index) const { return plan->manifest.tensors[index]; }
   /// Whether the tensor has storage of its own on this rank.
   bool holds(int index) const { return tensors[index].bucket >= 0 && tensors[index].source == index; }
+  /// Whether a lower shard, or the stage to which it is tied, has the same elements.
+  bool is_duplicate(int index) const {
+    const LocalBucket& bucket = buckets[tensors[index].bucket];
+    return bucket.mirror || sharded(index).copy_of(bucket.shard) > 0;
+  }
   ShardedTensor sharded(int index) const {
     return plan->sharded(*buckets[tensors[index].bucket].buffer, index);
   }

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "runtime/engine/delivery.h"
+#include "runtime/engine/holdings.h"
 #include "runtime/optimizers/optimizer.h"
 
 namespace canzona {
@@ -14,9 +14,9 @@ struct Wave {
   std::string label;
   int group = 0;
   std::vector<Shard> shards;
-  Tiles<CopyTile> unpack;   // each shard's gradient, scaled and in one piece
+  Pass unpack;              // each shard's gradient, scaled and in one piece
   std::vector<Link> links;  // for each exchange
-  Delivery delivery;
+  Pass delivery;
 
   // During a step.
   Stages::Outline outline{};
@@ -26,14 +26,15 @@ struct Wave {
 /// This rank's part in one micro-group, as a holder of shards and as a host.
 struct Round {
   std::string label;
-  Tiles<CopyTile> pack;  // gradient shards for other hosts
+  int micro_group = 0;
+  Pass pack;  // gradient shards for other hosts
   Transfer* gather = nullptr;
-  Tiles<CopyTile> unpack;  // whole matrices, from what arrived and this rank's own shards
+  Pass unpack;  // whole matrices, from what arrived and this rank's own shards
   std::vector<Batch> batches;
-  Tiles<CopyTile> repack;  // directions for other ranks
-  Delivery hosted;
+  Pass repack;  // directions for other ranks
+  Pass hosted;
   Transfer* scatter = nullptr;
-  Delivery received;
+  Pass received;
   std::vector<Wave> waves;
 };
 
@@ -47,11 +48,13 @@ struct MatrixSchedule {
 
 /// Each allocates its matrices' state and staging memory, and works out every copy. The first makes the
 /// rounds.
-void schedule_hosted(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer);
-void schedule_shared(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer);
+void schedule_hosted(MatrixSchedule& schedule, Holdings& holdings, const Optimizer& optimizer);
+void schedule_shared(MatrixSchedule& schedule, Holdings& holdings, const Optimizer& optimizer);
+/// Both, and the scratch memory.
+void schedule_matrices(MatrixSchedule& schedule, Holdings& holdings, const Optimizer& optimizer);
 
 /// Runs the micro-groups, with k + 1 gathering and k - 1 scattering while k computes.
-void update_matrices(MatrixSchedule& schedule, Session& session, Controls& controls,
+void update_matrices(MatrixSchedule& schedule, Holdings& holdings, Controls& controls,
                      const Optimizer& optimizer);
 
 }  // namespace canzona

@@ -29,9 +29,9 @@ Session::Session(Backend backend, const Groups& groups, Log session_log, double 
       small_(transfers_.emplace_back()) {}
 
 Session::~Session() {
-  bool failed = false;
+  bool failed = given_up_;
   try {
-    wind_down();
+    if (!failed) wind_down();
   } catch (const std::exception&) {
     failed = true;
   }
@@ -53,9 +53,30 @@ void Session::wind_down() {
 }
 
 void* Session::allocate_bytes(int64_t bytes, Use use) {
+  if (use == Use::kWork && loan_) return loan_->reserve(bytes);
   void* memory = allocations_.emplace_back(device(), bytes).get();
-  bytes_[static_cast<int>(use)] += bytes;
+  bytes_[static_cast<int>(use == Use::kWork ? Use::kScratch : use)] += bytes;
   return memory;
+}
+
+int64_t Session::close_loan() {
+  for (Transfer& transfer : transfers_) {
+    follow(transfer.call.data);
+    follow(transfer.call.received);
+  }
+  loan_cells_ = upload(loan_->take_device_cells());
+  return loan_->bytes();
+}
+
+void Session::write_words(void* to, const void* from, size_t bytes, const void* before) const {
+  for (size_t at = 0; at < bytes; at += sizeof WriteWords::words) {
+    const size_t size = std::min(sizeof WriteWords::words, bytes - at);
+    const char* const part = static_cast<const char*>(from) + at;
+    if (before != nullptr && std::memcmp(part, static_cast<const char*>(before) + at, size) == 0) continue;
+    WriteWords kernel{static_cast<uint64_t*>(to) + at / 8, static_cast<int>(size / 8), {}};
+    std::memcpy(kernel.words, part, size);
+    device().launch(kernel);
+  }
 }
 
 Transfer& Session::prepare(canzona_collective_kind kind, canzona_group group, canzona_dtype dtype, void* data,
@@ -106,7 +127,7 @@ std::string Session::describe() const {
 }
 
 void Session::rehearse() {
-  if (!backend_.communicator || !backend_.communicator->connects_at_first_use()) return;
+  if (loan_ || !backend_.communicator || !backend_.communicator->connects_at_first_use()) return;
   for (Transfer& transfer : transfers_) {
     if (&transfer == &small_) continue;
     void* const data = transfer.call.data;

@@ -10,6 +10,7 @@
 #include <thread>
 
 #include "runtime/device/communicator.h"
+#include "runtime/engine/loan.h"
 #include "schemas/support/log.h"
 #include "schemas/support/numbers.h"
 
@@ -45,12 +46,28 @@ class Session {
   std::string describe() const;
   const Log log;
 
-  enum class Use { kState, kScratch, kBuffer };
+  enum class Use {
+    kState,
+    kScratch,
+    kBuffer,
+    kWork,  // scratch that holds nothing between steps
+  };
+  /// From now on kWork is part of a loan, and is not zeroed.
+  void borrow_work() { loan_.emplace(); }
+  /// An address that is kept at this place on the host may be in the loan.
+  template <class T>
+  void follow(T*& address) {
+    if (loan_) loan_->follow(static_cast<void*>(&address));
+  }
+  /// Once all is allocated, prepared and followed. Returns the loan's bytes.
+  int64_t close_loan();
+  void take_loan(void* memory) { loan_->move_to(device(), loan_cells_, memory); }
+
   /// Zeroed memory that lasts as long as the session.
   template <class T>
   T* allocate(int64_t count, Use use) {
     void* memory = allocate_bytes(count * int64_t{sizeof(T)}, use);
-    device().zero(memory, count * int64_t{sizeof(T)});
+    if (use != Use::kWork || !loan_) device().zero(memory, count * int64_t{sizeof(T)});
     return static_cast<T*>(memory);
   }
   /// The same with unknown contents.
@@ -59,9 +76,21 @@ class Session {
   Tiles<T> upload(const std::vector<T>& values) {
     const int64_t bytes = std::ssize(values) * int64_t{sizeof(T)};
     void* memory = allocate_bytes(bytes, Use::kScratch);
-    device().upload(memory, values.data(), bytes);
+    device().upload(memory, static_cast<const void*>(values.data()), bytes);
+    if constexpr (requires { values[0].addresses(); }) {
+      const auto* const first = reinterpret_cast<const char*>(values.data());
+      for (size_t i = 0; loan_ && i < values.size(); ++i) {
+        for (const void* const cell : values[i].addresses())
+          loan_->follow_on_device(static_cast<char*>(memory) + (static_cast<const char*>(cell) - first),
+                                  cell);
+      }
+    }
     return {static_cast<const T*>(memory), std::ssize(values)};
   }
+  /// Copies from the host without waiting for the device. `bytes` is a multiple of 8. Parts that are the same
+  /// in `before`, if that is given, are left out.
+  void write_words(void* to, const void* from, size_t bytes, const void* before = nullptr) const;
+  /// Those of kWork count as scratch, unless they are borrowed.
   int64_t bytes(Use use) const { return bytes_[static_cast<int>(use)]; }
 
   /// The result lasts as long as the session.
@@ -75,8 +104,10 @@ class Session {
   void await(Transfer& transfer);
   void connect_groups();
   /// Collective. Runs each transfer once if the communicator needs that, so that no step connects or
-  /// allocates.
+  /// allocates. With a loan there is no memory for it yet, and the first step connects.
   void rehearse();
+  /// The peers may never come, so the end of the session does not wait for them.
+  void give_up() { given_up_ = true; }
   bool has_failed() const { return busy_with_ != nullptr; }
   /// The label of the collective in which a call failed, or else of the oldest under way, or "".
   std::string_view waiting_for() const;
@@ -117,6 +148,9 @@ class Session {
   double timeout_seconds_;
   std::vector<Allocation> allocations_;
   std::array<int64_t, 3> bytes_{};
+  std::optional<Loan> loan_;
+  Tiles<char**> loan_cells_;
+  bool given_up_ = false;
   std::deque<Transfer> transfers_;
   Transfer& small_;  // for add_up
   Allocation small_memory_;

@@ -6,7 +6,6 @@
 
 #include "runtime/device/arena.h"
 #include "runtime/engine/matrix_schedule.h"
-#include "runtime/engine/tiling.h"
 
 namespace canzona {
 namespace {
@@ -21,21 +20,16 @@ struct SharedJob {
   int host;  // index in the host group
   Shard shard;
   std::vector<Piece> pieces;
-
-  /// Whether it lies in one piece in the gradient buffer, and is updated there.
-  bool in_place() const {
-    return pieces.size() == 1 && pieces[0].source.at.cols == pieces[0].source.shard_cols;
-  }
 };
 using Jobs = std::vector<SharedJob>;
 
 class SharedScheduler {
  public:
-  SharedScheduler(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer)
+  SharedScheduler(MatrixSchedule& schedule, Holdings& holdings, const Optimizer& optimizer)
       : schedule_(schedule),
-        resources_(resources),
-        session_(resources.session),
-        layout_(resources.layout),
+        holdings_(holdings),
+        session_(holdings.session),
+        layout_(holdings.layout),
         optimizer_(optimizer),
         traits_(session_.device().traits()),
         me_(layout_.groups.index[CANZONA_TENSOR]),
@@ -50,7 +44,7 @@ class SharedScheduler {
       most = std::max(most, measure.used());
     }
     char* const pool =
-        session_.allocate<char>(most, Session::Use::kScratch);  // each round is done with it in turn
+        session_.allocate<char>(most, Session::Use::kWork);  // each round is done with it in turn
     for (size_t k = 0; k < rounds.size(); ++k) {
       Arena arena(pool);
       for (Jobs& jobs : rounds[k]) {
@@ -68,9 +62,9 @@ class SharedScheduler {
     std::vector<int64_t> counts;  // for each member
   };
 
-  int group_of(const SharedJob& job) const { return resources_.controls.group_of(job.matrix->tensor()); }
+  int group_of(const SharedJob& job) const { return holdings_.controls.group_of(job.matrix->tensor()); }
   const Settings& settings_of(const SharedJob& job) const {
-    return resources_.controls.settings(group_of(job));
+    return holdings_.controls.settings(group_of(job));
   }
 
   SharedJob make_job(const LocalMatrix& matrix) const {
@@ -118,6 +112,13 @@ class SharedScheduler {
     return rounds;
   }
 
+  /// The gradient, if the shard lies there in one piece and may be updated there.
+  float* workplace(const SharedJob& job) const {
+    if (job.pieces.size() != 1) return nullptr;
+    const ShardPiece& piece = job.pieces[0].source;
+    return piece.at.cols == piece.shard_cols ? holdings_.workplace(piece) : nullptr;
+  }
+
   /// Gives each shard its memory and its ports. The matrices of one host lie together in its slice, and a sum
   /// has a slice with all matrices for each member.
   std::vector<Buffer> lay_out(Jobs& jobs, Arena& arena) {
@@ -128,8 +129,9 @@ class SharedScheduler {
       const Stages::Memory memory = stages.memory(shard, settings_of(job), traits_);
       schedule_.scratch_bytes = std::max(schedule_.scratch_bytes, memory.scratch_bytes);
       shard.memory = arena.bytes(memory.own_bytes);
-      shard.ref.data = job.in_place() ? resources_.gradient(job.pieces[0].source)
-                                      : arena.matrices(shard.own_rows(), shard.own_cols()).floats();
+      shard.ref.data = workplace(job);
+      if (shard.ref.data == nullptr)
+        shard.ref.data = arena.matrices(shard.own_rows(), shard.own_cols()).floats();
       shard.ports.clear();
       exchanges.push_back(stages.exchanges(shard, settings_of(job), traits_));
     }
@@ -165,7 +167,7 @@ class SharedScheduler {
     };
     int64_t floats = 0;
     for (const StateField& field : own) floats += rows_of(field) * cols_of(field);
-    float* data = job.shard.ref.state = session_.allocate<float>(floats, Session::Use::kState);
+    float* data = job.shard.ref.state = session_.allocate<float>(floats, holdings_.state_use);
     for (const StateField& field : own) {
       const StateEntry whole{job.matrix->tensor(),
                              job.matrix->field(field.name),
@@ -181,7 +183,7 @@ class SharedScheduler {
                              !shard.is_host};
       data += rows_of(field) * cols_of(field);
       if (field.constant_along == shard.cut) {
-        resources_.state.push_back(whole);
+        holdings_.state.push_back(whole);
         continue;
       }
       for (const SharedJob::Piece& piece : job.pieces) {
@@ -189,7 +191,7 @@ class SharedScheduler {
         if ((field.constant_along == Axis::kRows && at.b_row > 0) ||
             (field.constant_along == Axis::kCols && at.b_col > 0))
           continue;
-        StateEntry& entry = resources_.state.emplace_back(whole);
+        StateEntry& entry = holdings_.state.emplace_back(whole);
         entry.row = at.b_row;
         entry.col = at.b_col;
         entry.rows = std::min(at.rows, field.rows);
@@ -198,7 +200,7 @@ class SharedScheduler {
         entry.duplicate = false;
       }
     }
-    if (shard.is_host) resources_.add_host_state(*job.matrix);
+    if (shard.is_host) holdings_.add_host_state(*job.matrix);
   }
 
   Wave::Link connect(const Buffer& buffer, const std::string& label) {
@@ -216,25 +218,23 @@ class SharedScheduler {
 
   Wave make_wave(Jobs& jobs, const std::vector<Buffer>& buffers, std::string label) {
     Wave wave{.label = std::move(label), .group = group_of(jobs[0])};
-    std::vector<CopyTile> unpack;
-    DeliveryBuilder delivery(resources_);
+    PassDraft unpack, delivery;
     std::vector<MatrixRef> refs;
     for (SharedJob& job : jobs) {
       add_state(job);
-      job.shard.ref.control = resources_.controls.device() + job.matrix->tensor();
+      job.shard.ref.control = holdings_.controls.device() + job.matrix->tensor();
       refs.push_back(job.shard.ref);
       const int64_t width = job.shard.own_cols();
       for (const auto& [source, row, col] : job.pieces) {
         const Pointer here{job.shard.ref.data + row * width + col};
-        add_tiles(unpack, {resources_.gradient(source)}, source.shard_cols, here, width, source.at.rows,
-                  source.at.cols, job.matrix->tensor());
-        delivery.add(source, here, width);
+        holdings_.load(unpack, source, here, width);
+        holdings_.deliver(delivery, source, here, width);
       }
     }
     const MatrixRef* device_ref = session_.upload(refs).first;
     for (const SharedJob& job : jobs) wave.shards.emplace_back(job.shard).device_ref = device_ref++;
-    wave.unpack = session_.upload(unpack);
-    wave.delivery = delivery.finish();
+    wave.unpack = unpack.upload(session_);
+    wave.delivery = delivery.upload(session_);
     const Settings& settings = settings_of(jobs[0]);
     schedule_.shared_terms +=
         fmt::format("{} in {} stages", jobs.size(),
@@ -248,7 +248,7 @@ class SharedScheduler {
   }
 
   MatrixSchedule& schedule_;
-  const Resources& resources_;
+  Holdings& holdings_;
   Session& session_;
   const RankLayout& layout_;
   const Optimizer& optimizer_;
@@ -259,8 +259,8 @@ class SharedScheduler {
 
 }  // namespace
 
-void schedule_shared(MatrixSchedule& schedule, const Resources& resources, const Optimizer& optimizer) {
-  SharedScheduler(schedule, resources, optimizer).run();
+void schedule_shared(MatrixSchedule& schedule, Holdings& holdings, const Optimizer& optimizer) {
+  SharedScheduler(schedule, holdings, optimizer).run();
 }
 
 }  // namespace canzona

@@ -26,6 +26,7 @@ struct Extent {
   int64_t rows, cols;
   Sweep here;
   bool transposed;  // whether X's short side is the columns
+  bool mixed;       // whether it arrives as the intake's mixture
 };
 
 /// Matrices, or one shard, that share their launches. `own` is memory that lasts through the update.
@@ -56,16 +57,16 @@ class Update {
 
   /// Leaves `totals` for normalise().
   void add_momentum(Device& device) const {
+    if (extent_.mixed) return;
     const Sweep& sweep = extent_.here;
-    const double momentum = number_of(settings_, "momentum");
     device.launch(FindGradient{refs_, sweep, partial_ + sweep.blocks()});
-    device.launch(MuonMomentum{refs_, sweep, static_cast<float>(momentum), static_cast<float>(1 - momentum),
-                               number_of(settings_, "nesterov") != 0, partial_});
+    device.launch(MuonMomentum{refs_, sweep, partial_});
     device.launch(SumRuns{partial_, sweep.blocks_per_matrix(), 2 * sweep.batch, totals});
   }
 
   void normalise(Device& device) const {
-    device.launch(MoveBatch{refs_, iterations_.stored(0), totals, iterations_.lift()});
+    const float scale = iterations_.lift() / (extent_.mixed ? ShardMixture::kNorm : 1);
+    device.launch(MoveBatch{refs_, iterations_.stored(0), true, scale, extent_.mixed ? nullptr : totals});
   }
 
   /// After the last run, the result is in place of the gradient, and without NorMuon it is the direction.
@@ -73,7 +74,7 @@ class Update {
     const float gain = normalizes(settings_) ? 1 : scale();
     iterations_.apply(device, run, factor, in_place_ && run == last_run_ ? gain : 1);
     if (!in_place_ && run == last_run_)
-      device.launch(MoveBatch{refs_, iterations_.stored(run + 1), nullptr, gain / iterations_.lift()});
+      device.launch(MoveBatch{refs_, iterations_.stored(run + 1), false, gain / iterations_.lift()});
   }
 
   // NorMuon's three steps. The first leaves `lines`, and the second `totals`.
@@ -84,7 +85,8 @@ class Update {
   void weigh_lines(Device& device) const {
     const int64_t batch = extent_.here.batch;
     device.launch(SumRuns{lines, line_count(), batch, totals});
-    device.launch(WeighLines{refs_, extent_.here, lines, line_count(),
+    const int64_t momentum_floats = extent_.mixed ? 0 : extent_.here.rows * extent_.here.cols;
+    device.launch(WeighLines{refs_, extent_.here, momentum_floats, lines, line_count(),
                              static_cast<double>(by_columns_ ? extent_.rows : extent_.cols),
                              number_of(settings_, "normalize_beta2"), number_of(settings_, "normalize_eps"),
                              totals + batch});
@@ -116,9 +118,10 @@ class Update {
 /// A batch on its host, in tasks of a few matrices each.
 class Hosted {
  public:
-  Hosted(const Batch& batch, const Settings& settings, const DeviceTraits& traits)
+  Hosted(const Batch& batch, const Settings& settings, const DeviceTraits& traits, bool mixed)
       : batch_(batch),
         settings_(settings),
+        mixed_(mixed),
         runs_(Runs::hosted(settings, traits.processor, batch.rows, batch.cols)),
         each_(launch_batch(traits, batch.rows * batch.cols, count_of(batch.matrices))),
         count_(static_cast<int>(ceil_div(count_of(batch.matrices), each_))),
@@ -146,7 +149,7 @@ class Hosted {
 
   Update update_of(int first, Arena& arena) const {
     const Sweep here{batch_.rows, batch_.cols, std::min(each_, count_of(batch_.matrices) - first)};
-    return {{batch_.rows, batch_.cols, here, batch_.rows > batch_.cols},
+    return {{batch_.rows, batch_.cols, here, batch_.rows > batch_.cols, mixed_},
             settings_,
             runs_,
             arena,
@@ -170,6 +173,7 @@ class Hosted {
 
   const Batch& batch_;
   const Settings& settings_;
+  bool mixed_;
   Runs runs_;
   int each_;
   int count_;
@@ -180,12 +184,14 @@ class Hosted {
 /// and stage 2 r + 2 is that run's core. NorMuon adds two at the end.
 class Shared final : public Stages {
  public:
+  explicit Shared(bool mixed) : mixed_(mixed) {}
+
   std::vector<Exchange> exchanges(const Shard& shard, const Settings& settings,
                                   const DeviceTraits& traits) const override {
     const int64_t side = shard.cut == Axis::kRows ? shard.cols : shard.rows;
     const int64_t triangle = MoveTriangle::offset(side);
     const bool across = normalizes(settings) && lines_cross_shards(shard, settings);
-    return {{Exchange::kSum, 2},
+    return {{Exchange::kSum, mixed_ ? 0 : 2},
             {Exchange::kToHost, triangle},
             {Exchange::kFromHost, triangle, scalar_of(runs_of(shard, settings, traits).precision)},
             {Exchange::kSum, across ? side : 0},
@@ -212,7 +218,7 @@ class Shared final : public Stages {
     Update update = update_of(shard, context.settings, runs, own, scratch);
     const int past = stage - 2 * runs.count() - 1;  // since the last run's result arrived
     if (stage <= 1) update.totals = static_cast<double*>(shard.ports[kNorm]);
-    if (stage == 0) return start(device, shard, update);
+    if (stage == 0) return mixed_ ? kNoExchange : start(device, shard, update);
     if (past <= 0 && stage % 2 == 0) return core(device, stage / 2 - 1, shard, update);
     if (past <= 0) multiply(device, stage / 2, runs.count(), shard, update);
     if (past < 0) return kGram;
@@ -229,10 +235,10 @@ class Shared final : public Stages {
   static bool lines_cross_shards(const Shard& shard, const Settings& settings) {
     return normalizes_columns(settings, shard.cols > shard.rows) == (shard.cut == Axis::kRows);
   }
-  static Update update_of(const Shard& shard, const Settings& settings, const Runs& runs, Arena& own,
-                          Arena& scratch) {
+  Update update_of(const Shard& shard, const Settings& settings, const Runs& runs, Arena& own,
+                   Arena& scratch) const {
     const Extent extent{
-        shard.rows, shard.cols, {shard.own_rows(), shard.own_cols(), 1}, shard.cut == Axis::kRows};
+        shard.rows, shard.cols, {shard.own_rows(), shard.own_cols(), 1}, shard.cut == Axis::kRows, mixed_};
     return {extent, settings, runs, own, scratch, shard.device_ref, shard.ref.data};
   }
 
@@ -287,12 +293,31 @@ class Shared final : public Stages {
     if (shard.length > 0 && step == 2) update.scale_lines(device);
     return step == 0 ? kLines : kNoExchange;
   }
+
+  bool mixed_;
+};
+
+class Mixing final : public Intake {
+ public:
+  std::string field() const override { return "momentum"; }
+  Scalar type(const Settings& settings, const DeviceTraits& traits) const override {
+    return scalar_of(Runs::shared(settings, traits.processor).precision);
+  }
+  void absorb(Device& device, Tiles<IntakeTile> tiles, Tensors tensors, double* sums) const override {
+    device.launch(ShardMomentum{tiles, tensors, sums});
+  }
+  void write(Device& device, Tiles<IntakeTile> tiles, Tensors tensors, const double* totals) const override {
+    device.launch(ShardMixture{tiles, tensors, totals});
+  }
 };
 
 class Muon final : public Optimizer {
  public:
+  explicit Muon(bool mixed) : mixed_(mixed), shared_(mixed) {}
+
   std::vector<StateField> state(int64_t rows, int64_t cols, const Settings& settings) const override {
-    std::vector<StateField> fields{{"momentum", rows, cols}};
+    std::vector<StateField> fields;
+    if (!mixed_) fields.push_back({mixing_.field(), rows, cols});
     if (!normalizes(settings)) return fields;
     fields.push_back(normalizes_columns(settings, cols > rows)
                          ? StateField{"column_mean_square", 1, cols, Axis::kRows}
@@ -300,20 +325,24 @@ class Muon final : public Optimizer {
     return fields;
   }
   Needs needs(const Batch& batch, const Settings& settings, const DeviceTraits& traits) const override {
-    return Hosted(batch, settings, traits).needs();
+    return Hosted(batch, settings, traits, mixed_).needs();
   }
   void update(const Batch& batch, const Context& context) const override {
-    Hosted(batch, context.settings, context.device.traits()).run(context);
+    Hosted(batch, context.settings, context.device.traits(), mixed_).run(context);
   }
   const Stages* stages() const override { return &shared_; }
+  std::unique_ptr<Optimizer> in_place() const override { return std::make_unique<Muon>(true); }
+  const Intake* intake() const override { return mixed_ ? &mixing_ : nullptr; }
   bool reads_controls() const override { return false; }
 
  private:
+  bool mixed_;
+  Mixing mixing_;
   Shared shared_;
 };
 
 }  // namespace
 
-std::unique_ptr<Optimizer> make_muon() { return std::make_unique<Muon>(); }
+std::unique_ptr<Optimizer> make_muon() { return std::make_unique<Muon>(false); }
 
 }  // namespace canzona

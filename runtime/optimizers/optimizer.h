@@ -102,6 +102,22 @@ class Stages {
   virtual int run(int stage, const Shard& shard, const Context& context) const = 0;
 };
 
+/// The element-wise start of an update, which each rank runs on its own shards, with state of their shape.
+/// What it writes takes the place of the gradient in the rest of the update.
+class Intake {
+ public:
+  static constexpr int kSums = 2;  // for each matrix, over all its shards
+
+  virtual ~Intake() = default;
+  virtual std::string field() const = 0;
+  /// The narrowest type that costs the update no accuracy.
+  virtual Scalar type(const Settings& settings, const DeviceTraits& traits) const = 0;
+  /// Updates the state, and leaves each of the sums for all tiles in turn.
+  virtual void absorb(Device& device, Tiles<IntakeTile> tiles, Tensors tensors, double* sums) const = 0;
+  virtual void write(Device& device, Tiles<IntakeTile> tiles, Tensors tensors,
+                     const double* totals) const = 0;
+};
+
 /// For optimizers that keep sums of squared gradients in fp32: a million steps at this norm still fit.
 constexpr double kFactorOverflowNorm = 1e16;
 
@@ -116,6 +132,10 @@ class Optimizer {
   virtual void update(const Batch& batch, const Context& context) const = 0;
   /// Null if it cannot share a matrix.
   virtual const Stages* stages() const { return nullptr; }
+  /// The same optimizer for tensors that stay in place, or null if its state is not element-wise enough.
+  virtual std::unique_ptr<Optimizer> in_place() const { return nullptr; }
+  /// Of such an optimizer. Its state() has only the rest, with at most a value for each row or column.
+  virtual const Intake* intake() const { return nullptr; }
 
   /// Whether it decides on the host, for which the engine must wait for the device once in a step.
   virtual bool reads_controls() const { return true; }

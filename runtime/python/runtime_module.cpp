@@ -18,6 +18,7 @@ namespace {
 
 // NOLINTNEXTLINE(performance-no-int-to-ptr)
 void* pointer(uintptr_t address) { return reinterpret_cast<void*>(address); }
+float* floats(uintptr_t address) { return static_cast<float*>(pointer(address)); }
 uintptr_t address(const void* memory) { return reinterpret_cast<uintptr_t>(memory); }
 
 std::vector<int> group_ranks(const RankPlan& plan, int group) {
@@ -113,6 +114,7 @@ struct BoundRuntime {
   std::unique_ptr<PythonCollectives> collectives;
   std::unique_ptr<PythonOptimizer> optimizer;
   std::optional<Runtime> runtime;
+  size_t tensors = 0;
 
   BoundRuntime() = default;
   BoundRuntime(BoundRuntime&&) = default;
@@ -126,10 +128,11 @@ void create(BoundRuntime* self, const RankPlan& plan, const std::vector<std::str
             const std::vector<int>& tensor_groups, uintptr_t parameters, uintptr_t gradients, int wire,
             int threads, double timeout, const nb::object& collectives, std::optional<int> cuda_device,
             uintptr_t stream, const nb::bytes& nccl_id, int tp_wire, int gathers_ahead, int log_level,
-            uintptr_t sgemm, const nb::object& optimizer) {
+            uintptr_t sgemm, const nb::object& optimizer, bool in_place) {
   if (std::ssize(tensor_groups) != plan.info().tensors)
     throw nb::value_error("tensor_groups needs an entry for each tensor");
   BoundRuntime made;
+  made.tensors = tensor_groups.size();
   std::vector<const char*> texts(settings.size());
   std::ranges::transform(settings, texts.begin(), &std::string::c_str);
   if (!collectives.is_none()) made.collectives = std::make_unique<PythonCollectives>(collectives, plan);
@@ -153,7 +156,8 @@ void create(BoundRuntime* self, const RankPlan& plan, const std::vector<std::str
                               .gathers_ahead = gathers_ahead,
                               .log_level = static_cast<canzona_log_level>(log_level),
                               .log = log_to_python,
-                              .sgemm = reinterpret_cast<canzona_sgemm>(pointer(sgemm))};
+                              .sgemm = reinterpret_cast<canzona_sgemm>(pointer(sgemm)),
+                              .in_place = in_place ? 1 : 0};
   {
     const nb::gil_scoped_release unlocked;
 #ifdef __GLIBC__
@@ -162,6 +166,19 @@ void create(BoundRuntime* self, const RankPlan& plan, const std::vector<std::str
     made.runtime.emplace(plan, config);
   }
   new (self) BoundRuntime(std::move(made));
+}
+
+/// `columns` are the fields of canzona_place, each with a value for every one of `tensors`.
+void place(BoundRuntime& self, const std::vector<int>& tensors,
+           const std::vector<std::vector<uintptr_t>>& columns) {
+  std::vector<canzona_place> places(self.tensors);
+  for (size_t i = 0; i < tensors.size(); ++i) {
+    const auto field = [&](size_t column) { return columns.at(column).at(i); };
+    places.at(tensors[i]) = {
+        pointer(field(0)), floats(field(1)), pointer(field(2)), static_cast<canzona_dtype>(field(3)),
+        floats(field(4)),  floats(field(5)), floats(field(6)),  floats(field(7))};
+  }
+  check(canzona_place_tensors(self.runtime->get(), places.data(), sizeof(canzona_place)));
 }
 
 void bind_structs(nb::module_& m) {
@@ -193,6 +210,7 @@ void bind_structs(nb::module_& m) {
   nb::class_<State>(m, "State")
       .def_ro("tensor", &State::tensor)
       .def_ro("field", &State::field)
+      .def_prop_ro("dtype", [](const State& s) { return static_cast<int>(s.dtype); })
       .def_ro("total_rows", &State::total_rows)
       .def_ro("total_cols", &State::total_cols)
       .def_ro("row", &State::row)
@@ -216,7 +234,34 @@ void bind_runtime(nb::module_& m) {
            nb::arg("parameters"), nb::arg("gradients"), nb::arg("wire"), nb::arg("threads"),
            nb::arg("timeout"), nb::arg("collectives").none(), nb::arg("cuda_device").none(),
            nb::arg("stream"), nb::arg("nccl_id"), nb::arg("tp_wire"), nb::arg("gathers_ahead"),
-           nb::arg("log_level"), nb::arg("sgemm"), nb::arg("optimizer").none())
+           nb::arg("log_level"), nb::arg("sgemm"), nb::arg("optimizer").none(), nb::arg("in_place"))
+      .def(
+          "abort", [](Self r) { r.runtime->abort(); }, unlocked)
+      .def("set_lr_address",
+           [](Self r, int group, uintptr_t lr) {
+             check(canzona_set_lr_address(r.runtime->get(), group, floats(lr)));
+           })
+      .def("borrowed_bytes", [](Self r) { return r.runtime->memory().borrowed_bytes; })
+      .def("state_sizes",
+           [](Self r, int tensor) {
+             std::pair<int64_t, int64_t> sizes;
+             check(canzona_state_sizes(r.runtime->get(), tensor, &sizes.first, &sizes.second));
+             return sizes;
+           })
+      .def("place", place, unlocked)
+      .def(
+          "measure",
+          [](Self r, uintptr_t squares) {
+            check(canzona_measure_in_place(r.runtime->get(), static_cast<double*>(pointer(squares))));
+          },
+          unlocked)
+      .def(
+          "step_in_place",
+          [](Self r, uintptr_t squares, uintptr_t scratch) {
+            check(canzona_step_in_place(r.runtime->get(), static_cast<double*>(pointer(squares)),
+                                        pointer(scratch)));
+          },
+          unlocked)
       .def(
           "set_stream",
           [](Self r, uintptr_t stream) { check(canzona_set_stream(r.runtime->get(), pointer(stream))); },

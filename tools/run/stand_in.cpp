@@ -83,7 +83,7 @@ int64_t StandInTensor::local_numel() const {
 }
 
 Position StandInTensor::locate(int64_t element) const {
-  const int row_dim = spec.stacked ? 1 : 0;
+  const int row_dim = spec.row_dim();
   Position p{0, 0, 0, 1, 1};
   int64_t part = 0;
   int64_t head = 0;
@@ -157,9 +157,9 @@ Settings stand_in_settings(const Plan& plan, const StandInTensor& tensor, Settin
   given.emplace("lr", 0.02);
   int64_t longest = 1;
   int64_t aspect = 1;
-  const int64_t one_matrix = tensor.spec.numel() / (tensor.spec.stacked ? tensor.spec.shape[0] : 1);
+  const int64_t one_matrix = tensor.spec.numel() / tensor.spec.stack_size(tensor.spec.shape);
   int64_t step = one_matrix;  // between elements that differ in the fused dimension
-  for (int dim = tensor.spec.stacked ? 1 : 0; tensor.spec.fused && dim <= tensor.spec.fused->dim; ++dim)
+  for (int dim = tensor.spec.row_dim(); tensor.spec.fused && dim <= tensor.spec.fused->dim; ++dim)
     step /= tensor.spec.shape[dim];
   for (int64_t element = 0; element < one_matrix; element += step) {
     const Position p = tensor.locate(element);

@@ -123,7 +123,7 @@ class Verifier {
   Dense train(int t, int64_t element, const Settings& settings, const std::function<double(int64_t)>& lr) {
     const StandInTensor& tensor = trainer_.tensors[t];
     const Position where = tensor.locate(element);
-    const int64_t layer = tensor.spec.numel() / (tensor.spec.stacked ? tensor.spec.shape[0] : 1);
+    const int64_t layer = tensor.spec.numel() / tensor.spec.stack_size(tensor.spec.shape);
     std::vector<int64_t> elements(where.rows * where.cols);
     for (int64_t i = element / layer * layer; i < (element / layer + 1) * layer; ++i) {
       if (const Position p = tensor.locate(i); p.matrix == where.matrix) elements[p.row * p.cols + p.col] = i;

@@ -241,6 +241,7 @@ typedef struct canzona_config {
   canzona_log log; /* default: standard error */
   void* log_user;
   canzona_sgemm sgemm; /* on the CPU, for fp32 products. It must use OpenMP's threads */
+  int64_t in_place;    /* the trainer keeps all tensors and state: see the last section */
 } canzona_config;
 
 CANZONA_API int canzona_cpu_has_bf16(void);                  /* if so, plan with --device cpu-bf16 */
@@ -256,13 +257,16 @@ CANZONA_API canzona_status canzona_create(const canzona_plan* plan, const canzon
                                           canzona_runtime** runtime);
 /* With NCCL, all ranks must destroy their runtimes in the same order. */
 CANZONA_API void canzona_destroy(canzona_runtime* runtime);
+/* The same on a rank that is leaving after a failure. It waits for no other, and their collectives fail. */
+CANZONA_API void canzona_abort(canzona_runtime* runtime);
 
 typedef struct canzona_memory {
   size_t size;
   void* parameters; /* the flat buffers: see canzona_tensor_info for offsets */
   void* gradients;
-  int64_t state_bytes;   /* master weights and optimizer state */
-  int64_t scratch_bytes; /* everything else that the runtime holds on the device */
+  int64_t state_bytes;    /* master weights and optimizer state */
+  int64_t scratch_bytes;  /* everything else that the runtime holds on the device */
+  int64_t borrowed_bytes; /* for each step in place */
 } canzona_memory;
 CANZONA_API canzona_status canzona_get_memory(const canzona_runtime* runtime, canzona_memory* memory);
 
@@ -278,6 +282,8 @@ CANZONA_API canzona_status canzona_set_stream(canzona_runtime* runtime, void* cu
 /* Changes a numeric setting of a group, such as "lr", from the next step on. Do it on all ranks of the group.
  */
 CANZONA_API canzona_status canzona_set(canzona_runtime* runtime, int group, const char* name, double value);
+/* Until it is called with NULL, each step reads the group's "lr" from the device's memory, unchecked. */
+CANZONA_API canzona_status canzona_set_lr_address(canzona_runtime* runtime, int group, const float* lr);
 
 /* This rank has finished adding to the tensor's gradient, and will not touch it until after the step. Buckets
  * are reduced, in order, as they complete. Optional: a step reduces whatever is left. */
@@ -357,6 +363,40 @@ CANZONA_API canzona_status canzona_calibrate(const canzona_plan* plan, const can
 /* Writes such a table from the cost and memory model of `optimizer`, without timing anything. */
 CANZONA_API canzona_status canzona_write_costs(const canzona_plan* plan, const canzona_optimizer* optimizer,
                                                const char* path);
+
+/* ---- Muon in place ----
+ *
+ * For a trainer that reduces its own gradients. With config.in_place there are no flat buffers: every rank
+ * keeps its shards, their gradients and their state wherever it likes, and all replicas update theirs alike.
+ * The default wire is the iteration's own type. A step is the last three calls below, in order. Of the calls
+ * above, those on buffers, marks, gathers and checkpoints are refused. The state is listed as last placed. */
+
+/* Device memory, contiguous and row-major. State is fp32, and starts as zeros. */
+typedef struct canzona_place {
+  void* parameter;
+  float* master;        /* of a bf16 parameter, or NULL */
+  const void* gradient; /* or NULL if this rank has none. It is only read */
+  canzona_dtype gradient_dtype;
+  float* first_moment;  /* of the shard's shape: Muon's momentum, or AdamW's exp_avg */
+  float* second_moment; /* AdamW's exp_avg_sq, or NorMuon's mean squares for the whole tensor */
+  float* step;          /* the count of updates, or NULL if the runtime is to keep it */
+  float* radii;         /* hyperball's, for the whole tensor */
+} canzona_place;
+
+/* How many floats the two have. */
+CANZONA_API canzona_status canzona_state_sizes(const canzona_runtime* runtime, int tensor,
+                                               int64_t* second_moment, int64_t* radii);
+/* One for each tensor of the plan, of `size` bytes each. Those that are not on this rank are ignored. */
+CANZONA_API canzona_status canzona_place_tensors(canzona_runtime* runtime, const canzona_place* places,
+                                                 size_t size);
+/* Writes this rank's part of the gradients' sum of squares to the device. It is not finite if a gradient is
+ * not, also where another rank counts it. Add it up over the ranks, and over any runtimes that step together.
+ */
+CANZONA_API canzona_status canzona_measure_in_place(canzona_runtime* runtime, double* squares);
+/* Collective. Updates, unless that total, which is on the device, is inf or NaN. `scratch` has
+ * borrowed_bytes, aligned to 64, and is free again in the order of the stream. */
+CANZONA_API canzona_status canzona_step_in_place(canzona_runtime* runtime, const double* squares,
+                                                 void* scratch);
 
 #ifdef __cplusplus
 }

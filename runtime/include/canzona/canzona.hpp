@@ -82,6 +82,8 @@ class Runtime {
   }
 
   canzona_runtime* get() const { return handle_.get(); }
+  /// Leaves this without a runtime.
+  void abort() { canzona_abort(handle_.release()); }
   canzona_memory memory() const { return detail::query<canzona_memory>(canzona_get_memory, get()); }
   void* parameters(const canzona_tensor_info& tensor) const {
     return static_cast<char*>(memory().parameters) + tensor.parameter_offset;

@@ -22,7 +22,7 @@ struct cusolverDnParams {
 
 namespace {
 
-constexpr cusolverStatus_t kInjected = CUSOLVER_STATUS_INTERNAL_ERROR;
+constexpr cusolverStatus_t kSolverInjected = CUSOLVER_STATUS_INTERNAL_ERROR;
 
 // The sizes differ from one another, so that mixing them up is seen.
 size_t eigen_device_bytes(int64_t n, cudaDataType type) { return (2 * n * n + 100) * size_of(type); }
@@ -63,7 +63,7 @@ cusolverStatus_t eigen_sizes(const char* name, cusolverDnHandle_t handle, cusolv
                              int64_t n, cudaDataType type, int64_t leading, size_t* on_device,
                              size_t* on_host, int64_t batch) {
   const Call call(name);
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kSolverInjected;
   checked(handle);
   checked(parameters);
   check_square(n, n, leading);
@@ -92,7 +92,7 @@ struct Eigenproblem {
 
   cusolverStatus_t solve(const char* name, cusolverDnHandle_t handle, cusolverDnParams_t parameters) const {
     Call call(name);
-    if (call.fails()) return kInjected;
+    if (call.fails()) return kSolverInjected;
     checked(parameters);
     check_square(n, n, leading);
     require(job == CUSOLVER_EIG_MODE_VECTOR && size_of(type) >= 4 && value_type == type && compute == type,
@@ -131,7 +131,7 @@ struct Eigenproblem {
 
 cusolverStatus_t cusolverDnCreate(cusolverDnHandle_t* handle) {
   const Call call(__func__);
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kSolverInjected;
   *handle = make_handle<cusolverDnContext>();
   return CUSOLVER_STATUS_SUCCESS;
 }
@@ -139,12 +139,12 @@ cusolverStatus_t cusolverDnCreate(cusolverDnHandle_t* handle) {
 cusolverStatus_t cusolverDnDestroy(cusolverDnHandle_t handle) {
   const Call call(__func__);
   destroy(handle);
-  return call.fails() ? kInjected : CUSOLVER_STATUS_SUCCESS;
+  return call.fails() ? kSolverInjected : CUSOLVER_STATUS_SUCCESS;
 }
 
 cusolverStatus_t cusolverDnCreateParams(cusolverDnParams_t* parameters) {
   const Call call(__func__);
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kSolverInjected;
   *parameters = make_handle<cusolverDnParams>();
   return CUSOLVER_STATUS_SUCCESS;
 }
@@ -152,12 +152,12 @@ cusolverStatus_t cusolverDnCreateParams(cusolverDnParams_t* parameters) {
 cusolverStatus_t cusolverDnDestroyParams(cusolverDnParams_t parameters) {
   const Call call(__func__);
   destroy(parameters);
-  return call.fails() ? kInjected : CUSOLVER_STATUS_SUCCESS;
+  return call.fails() ? kSolverInjected : CUSOLVER_STATUS_SUCCESS;
 }
 
 cusolverStatus_t cusolverDnSetStream(cusolverDnHandle_t handle, cudaStream_t stream) {
   const Call call(__func__);
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kSolverInjected;
   checked(handle).stream = stream;
   return CUSOLVER_STATUS_SUCCESS;
 }
@@ -208,7 +208,7 @@ cusolverStatus_t cusolverDnXsyevBatched(cusolverDnHandle_t handle, cusolverDnPar
 cusolverStatus_t cusolverDnSgeqrf_bufferSize(cusolverDnHandle_t handle, int m, int n, float* /*matrix*/,
                                              int leading, int* length) {
   const Call call(__func__);
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kSolverInjected;
   checked(handle);
   check_square(m, n, leading);
   *length = factor_floats(n);
@@ -218,7 +218,7 @@ cusolverStatus_t cusolverDnSgeqrf_bufferSize(cusolverDnHandle_t handle, int m, i
 cusolverStatus_t cusolverDnSgeqrf(cusolverDnHandle_t handle, int m, int n, float* matrix, int leading,
                                   float* tau, float* work, int length, int* info) {
   Call call(__func__);
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kSolverInjected;
   check_square(m, n, leading);
   submit(call, stream_of(checked(handle).stream), __func__, [=](Footprint& footprint) {
     footprint.writes(matrix, sizeof(float) * n * leading);
@@ -235,7 +235,7 @@ cusolverStatus_t cusolverDnSorgqr_bufferSize(cusolverDnHandle_t handle, int m, i
                                              const float* /*matrix*/, int leading, const float* /*tau*/,
                                              int* length) {
   const Call call(__func__);
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kSolverInjected;
   checked(handle);
   check_square(m, n, leading);
   *length = expand_floats(n);
@@ -245,7 +245,7 @@ cusolverStatus_t cusolverDnSorgqr_bufferSize(cusolverDnHandle_t handle, int m, i
 cusolverStatus_t cusolverDnSorgqr(cusolverDnHandle_t handle, int m, int n, int k, float* matrix, int leading,
                                   const float* tau, float* work, int length, int* info) {
   Call call(__func__);
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kSolverInjected;
   check_square(m, n, leading);
   submit(call, stream_of(checked(handle).stream), __func__, [=](Footprint& footprint) {
     use_workspace(footprint, work, sizeof(float) * length, sizeof(float) * expand_floats(n));

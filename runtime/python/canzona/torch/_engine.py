@@ -87,6 +87,7 @@ class Engine:
             log_level=_log_level(),
             sgemm=_pytorch_sgemm() if _prefers_mkl() else 0,
             optimizer=rule and Callbacks(rule, setup.device),
+            in_place=False,
         )
         self._storage = storage  # after the runtime, so that it is freed after it
 
