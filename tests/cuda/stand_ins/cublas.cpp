@@ -21,7 +21,7 @@ struct cublasContext {
 
 namespace {
 
-constexpr cublasStatus_t kInjected = CUBLAS_STATUS_INTERNAL_ERROR;
+constexpr cublasStatus_t kBlasInjected = CUBLAS_STATUS_INTERNAL_ERROR;
 
 /// A batch of column-major matrices, as stored.
 struct Operand {
@@ -93,7 +93,7 @@ const char* cublasGetStatusString(cublasStatus_t /*status*/) { return "an inject
 
 cublasStatus_t cublasCreate(cublasHandle_t* handle) {
   const Call call("cublasCreate");
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kBlasInjected;
   *handle = make_handle<cublasContext>();
   return CUBLAS_STATUS_SUCCESS;
 }
@@ -102,25 +102,25 @@ cublasStatus_t cublasDestroy(cublasHandle_t handle) {
   Call call("cublasDestroy");
   synchronise(call, all_work());
   destroy(handle);
-  return call.fails() ? kInjected : CUBLAS_STATUS_SUCCESS;
+  return call.fails() ? kBlasInjected : CUBLAS_STATUS_SUCCESS;
 }
 
 cublasStatus_t cublasGetVersion(cublasHandle_t /*handle*/, int* version) {
   const Call call("cublasGetVersion");
   *version = CUBLAS_VERSION;
-  return call.fails() ? kInjected : CUBLAS_STATUS_SUCCESS;
+  return call.fails() ? kBlasInjected : CUBLAS_STATUS_SUCCESS;
 }
 
 cublasStatus_t cublasSetMathMode(cublasHandle_t handle, cublasMath_t mode) {
   const Call call(__func__);
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kBlasInjected;
   checked(handle).sums_in_fp32 = mode == CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION;
   return CUBLAS_STATUS_SUCCESS;
 }
 
 cublasStatus_t cublasSetStream(cublasHandle_t handle, cudaStream_t stream) {
   const Call call("cublasSetStream");
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kBlasInjected;
   checked(handle).stream = stream;
   handle->workspace = nullptr;
   return CUBLAS_STATUS_SUCCESS;
@@ -128,7 +128,7 @@ cublasStatus_t cublasSetStream(cublasHandle_t handle, cudaStream_t stream) {
 
 cublasStatus_t cublasSetWorkspace(cublasHandle_t handle, void* workspace, size_t bytes) {
   const Call call("cublasSetWorkspace");
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kBlasInjected;
   check_range(workspace, bytes, "cublasSetWorkspace");
   require(reinterpret_cast<std::uintptr_t>(workspace) % 256 == 0, "cuBLAS's workspace is misaligned");
   discard(workspace, bytes);
@@ -145,7 +145,7 @@ cublasStatus_t cublasGemmStridedBatchedEx(cublasHandle_t handle, cublasOperation
                                           long long stride_c, int batch, cublasComputeType_t compute,
                                           cublasGemmAlgo_t /*algorithm*/) {
   Call call(__func__);
-  if (call.fails()) return kInjected;
+  if (call.fails()) return kBlasInjected;
   const cublasContext context = checked(handle);
   require(context.workspace != nullptr, "GEMM: no workspace has been set since the stream was");
   const bool tf32 = compute == CUBLAS_COMPUTE_32F_FAST_TF32;
