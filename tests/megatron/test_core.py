@@ -65,11 +65,11 @@ def test_main_grad_has_the_sum_of_fused_and_plain_gradients():
 @on_ranks(2)
 def test_overlap_starts_early_waits_late_and_changes_nothing():
     start()
-    events, collectives = [], canzona.torch._collectives.Collectives
+    events, collectives = [], canzona.torch._ranks.collectives.Collectives
     plain_start, plain_wait, kinds = collectives.start, collectives.wait, {}
 
     def note_start(self, key, kind, *more):
-        kinds[key] = canzona.torch._enums.Kind(kind).name
+        kinds[key] = canzona.torch._describe.enums.Kind(kind).name
         events.append(f"start {kinds[key]}")
         plain_start(self, key, kind, *more)
 

@@ -288,7 +288,9 @@ def test_a_gradient_that_nobody_keeps_takes_no_memory_of_its_own():
         model(batch(0)).backward()
         places.add(model.up.weight.grad.data_ptr())
         optimizer.zero_grad()
-    assert places == {next(s for s in optimizer._slots if s.name == "up.weight").local_grad.data_ptr()}
+    assert places == {
+        next(s for s in optimizer._run.storage.slots if s.name == "up.weight").local_grad.data_ptr()
+    }
 
 
 @pytest.mark.parametrize("name", ["muon", "shampoo"])

@@ -30,7 +30,7 @@ def test_parameters_and_gradients_are_views_of_the_flat_buffers():
     assert isinstance(optimizer, torch.optim.Optimizer)
     assert_identical(weights(model), before)
     model(batch(0)).backward()
-    storage = optimizer._gradients._storage
+    storage = optimizer._run.storage
     for parameter in model.parameters():
         for tensor, flat in ((parameter, storage.parameters), (parameter.grad, storage.gradients)):
             assert 0 <= tensor.data_ptr() - flat.data_ptr() < flat.numel()

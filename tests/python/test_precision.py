@@ -47,7 +47,7 @@ def test_fp16_gram_against_the_standard_iteration_in_bf16(share):
 def test_pytorchs_blas_gives_the_same_update(name, monkeypatch, caplog):
     changes = []
     for uses_mkl in (False, True):
-        monkeypatch.setattr("canzona.torch._engine._prefers_mkl", lambda uses_mkl=uses_mkl: uses_mkl)
+        monkeypatch.setattr("canzona.torch._ranks.engine._prefers_mkl", lambda uses_mkl=uses_mkl: uses_mkl)
         model = nn.ParameterList(torch.zeros(shape) for shape in ((300, 700), (700, 300), (40, 40), (40, 40)))
         with caplog.at_level("INFO", "canzona"):
             optimizer = canzona.torch.Optimizer(

@@ -55,7 +55,7 @@ def _with_blas(use_mkl: bool) -> Method:
     """Canzona's Muon with one library's fp32 products, whatever the processor."""
 
     def make(model: nn.Module, lr: float, eps: float) -> Any:
-        with mock.patch("canzona.torch._engine._prefers_mkl", return_value=use_mkl):
+        with mock.patch("canzona.torch._ranks.engine._prefers_mkl", return_value=use_mkl):
             return canzona_method("muon").make(model, lr=lr, eps=eps)
 
     return Method("muon", make, ours=True)

@@ -64,7 +64,7 @@ def live_model_of(text: str) -> str:
     import transformers
     from torch import nn
 
-    from .torch._manifest import described_model
+    from .torch._describe.manifest import described_model
 
     given = json.loads(text, object_hook=_own)
     if (kind := given.get("model_type")) not in transformers.CONFIG_MAPPING:

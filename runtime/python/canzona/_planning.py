@@ -63,6 +63,9 @@ class Plan:
         return run("inspect", "-", {}, self.text)
 
 
+PlanSource = Plan | str | os.PathLike[str]
+
+
 def plan(model: Model, *, dp: int | None = None, **options: Any) -> Plan:
     """As `canzona plan`. `model` is a built-in name, a path, or a manifest or config as a dict."""
     if "output" in options:

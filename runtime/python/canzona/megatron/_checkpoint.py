@@ -15,13 +15,13 @@ from megatron.core.dist_checkpointing.mapping import (
 
 from .. import _runtime
 from .._planner import Error
-from ..torch import _pieces
-from ..torch._engine import Engine
-from ..torch._groups import Settings
-from ..torch._pieces import Block
-from ..torch._setup import Setup
-from ..torch._state import State
-from ..torch._storage import Slot
+from ..torch._describe.settings import Settings
+from ..torch._fields import pieces as _pieces
+from ..torch._fields.pieces import Block
+from ..torch._fields.state import State
+from ..torch._owning.setup import Setup
+from ..torch._owning.storage import Slot
+from ..torch._ranks.engine import Engine
 from . import _places
 from ._grid import Grid
 

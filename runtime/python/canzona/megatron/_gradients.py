@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from megatron.core.rerun_state_machine import get_rerun_state_machine
 
-from ..torch._engine import Engine
-from ..torch._hooks import WeakHook
-from ..torch._storage import Slot, Storage
+from ..torch._owning.hooks import WeakHook
+from ..torch._owning.storage import Slot, Storage
+from ..torch._ranks.engine import Engine
 
 
 class MainGradients:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._planner import Error
-from ..torch._ranks import Ranks, all_gather
+from ..torch._ranks.ranks import Ranks, all_gather
 
 
 @dataclass

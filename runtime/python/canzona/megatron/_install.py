@@ -6,7 +6,7 @@ from functools import wraps
 from typing import Any
 
 from .._planner import Error
-from ..torch._setup import PlanSource
+from .._planning import PlanSource
 from . import _options
 from ._checkpoint import declare_reshardable
 from ._optimizer import Optimizer

@@ -7,10 +7,10 @@ from typing import Any
 from torch import nn
 
 from .._planner import Error
-from ..torch._enums import PARAMETER_DTYPES
-from ..torch._manifest import describe_tensors, renamed
-from ..torch._placement import Tensors
-from ..torch._sharding import find_shards
+from ..torch._describe.enums import PARAMETER_DTYPES
+from ..torch._describe.manifest import Tensors, Told, describe_tensors, renamed
+from ..torch._describe.model import Model
+from ..torch._describe.sharding import find_shards
 from . import _options
 from ._grid import Grid
 from ._names import EMBEDDING, Name, global_names
@@ -74,7 +74,7 @@ def _is_split(entry: dict[str, Any], parameter: nn.Parameter, config: Any) -> bo
     return bool(parameter.shape[0] % (entry["shape"][0] // fused["groups"]) == 0)
 
 
-def describe(chunks: nn.ModuleList, grid: Grid, matrices: set[int], config: Any) -> Description:
+def describe(chunks: nn.ModuleList, model: Model, grid: Grid, matrices: set[int], config: Any) -> Description:
     """`matrices` holds the ids of Muon's parameters. Only tensors that Muon splits keep their parts."""
     groups = grid.groups
     trained = {id(p) for p in chunks.parameters() if p.requires_grad}
@@ -84,7 +84,7 @@ def describe(chunks: nn.ModuleList, grid: Grid, matrices: set[int], config: Any)
     names = {
         f"{i}.{local}": name for i, chunk in enumerate(chunks) for local, name in global_names(chunk).items()
     }
-    entries = describe_tensors(chunks, find_shards(chunks, groups.tp), trained, set())
+    entries = describe_tensors(model, find_shards(model, trained, groups.tp), Told(trained, coarse=True))
     for entry in entries:
         name, parameter = names[entry["name"]], parameters[entry["name"]]
         number = int(entry["name"].partition(".")[0])

@@ -11,7 +11,7 @@ from typing import Any
 from torch import nn
 
 from .._planner import Error
-from ..torch._sharding import named_parameters
+from ..torch._describe.model import Model
 
 EMBEDDING = "embedding.word_embeddings.weight"
 _FUSED_NORMS = {
@@ -68,7 +68,7 @@ def _with_global_layer(name: str, modules: dict[str, Any]) -> str:
 def global_names(chunk: nn.Module) -> dict[str, Name]:
     modules = dict(chunk.named_modules(remove_duplicate=False))
     names = {}
-    for local, _, _ in named_parameters(chunk):
+    for local in (named.name for named in Model(chunk).named):
         name = names[local] = _with_global_expert(_with_fused_norm(local, modules), modules)
         name.text = _with_global_layer(name.text, modules)
     return names

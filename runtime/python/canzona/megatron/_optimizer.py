@@ -11,13 +11,14 @@ from torch import nn
 
 from .. import _planning
 from .._planner import Error
-from ..torch import _groups
-from ..torch._engine import Engine
-from ..torch._enums import Group
-from ..torch._hooks import WeakHook, await_before_use, remove_all
-from ..torch._ranks import Links
-from ..torch._setup import PlanSource
-from ..torch._storage import Storage
+from .._planning import PlanSource
+from ..torch._describe import settings as _groups
+from ..torch._describe.enums import Group
+from ..torch._describe.model import Model
+from ..torch._owning.hooks import Readers, WeakHook, remove_all
+from ..torch._owning.storage import Storage
+from ..torch._ranks.engine import Engine, Transport
+from ..torch._ranks.ranks import Links
 from . import _manifest, _options, _plan, _settings
 from ._checkpoint import Checkpoint
 from ._gradients import MainGradients
@@ -71,35 +72,42 @@ class Optimizer:
         }
 
         model, grid = nn.ModuleList(unwrap_model(self.model_chunks)), Grid.of(groups)
+        described = Model(model)
         with grid.together():
-            description = _manifest.describe(model, grid, matrices, config)
+            description = _manifest.describe(model, described, grid, matrices, config)
             clipping = attention_modules(model)
         options = {"bucket_size": self._bucket_size(model, grid), **(plan_options or {})}
         per_head = getattr(config, "muon_split_qkv_per_head", False)
         setup = _plan.set_up(
-            model, description, grid, plan, options, _groups.planned_settings("muon", muon), per_head
+            model,
+            described,
+            description,
+            grid,
+            plan,
+            options,
+            _groups.planned_settings("muon", muon),
+            per_head,
         )
         self.plan: _planning.Plan = setup.plan
 
         links = Links.connect(setup.ranks, setup.rank_plan, setup.device, timeout)
-        storage = Storage(model, setup.rank_plan, setup.parameters, setup.device)
-        storage.move_in(model, setup.ranks, links)
+        storage = Storage(described, setup.rank_plan, setup.parameters, setup.device)
+        storage.move_in(described, setup.ranks, links)
         self._slots = storage.slots
         number_of = {id(p): number for number, group in enumerate(self.param_groups) for p in group["params"]}
         group_of = {slot.index: number_of[id(slot.parameter)] for slot in self._slots}
-        self._sent = _groups.Sent(_settings.for_engine(self.param_groups))
         in_fp32 = ddp_config.grad_reduce_in_fp32 or ddp_config.reduce_scatter_with_fp32_accumulation
         wire = torch.bfloat16 if first.config.bf16 and not in_fp32 else torch.float32
         self._overlap = ddp_config.overlap_param_gather
         self._engine = Engine(
-            setup,
+            setup.rank_plan,
+            setup.ranks,
             links,
-            storage,
-            self._sent.settings,
+            setup.device,
+            self._engine_settings(),
             group_of,
-            wire,
-            timeout,
-            gathers_ahead=2 if self._overlap else 0,
+            Transport(timeout, wire, gathers_ahead=2 if self._overlap else 0),
+            [storage.parameters, storage.gradients],
         )
         self._checkpoint = Checkpoint(setup, self._engine, self._slots, grid)
         self._loss_scale = torch.ones(1, device=setup.device)
@@ -116,7 +124,11 @@ class Optimizer:
         }
         self._gradients = MainGradients(storage, self._engine, ddp_config, tied, late)
         self._qk_clip = QKClip(clipping, self._slots, self._engine, groups.tp)
-        self._bind(model)
+        self._bind(described)
+
+    def _engine_settings(self) -> list[tuple[str, dict[str, Any]]]:
+        groups = _settings.for_engine(self.param_groups)
+        return [(group["optimizer"], _groups.own(group["optimizer"], group)) for group in groups]
 
     def _bucket_size(self, model: nn.Module, grid: Grid) -> int | None:
         """Megatron derives it from num_buckets on each stage, but all ranks need the same plan."""
@@ -126,10 +138,11 @@ class Optimizer:
             size = sum(p.numel() for p in model.parameters()) // count
         return grid.ranks.from_rank(0, size) or None
 
-    def _bind(self, model: nn.Module) -> None:
+    def _bind(self, model: Model) -> None:
         handles = self._gradients.attach()
-        if self._overlap:
-            handles += await_before_use(model, self._slots, self._engine.await_parameters)
+        self._readers = Readers(model, self._slots, self._engine) if self._overlap else None
+        if self._readers:
+            handles += self._readers.handles
             for slot in self._slots:  # for Megatron's layers that read a weight without calling its module
                 vars(slot.parameter)["_ensure_param_ready_callback"] = WeakHook(
                     self._engine.await_parameters, [slot.index]
@@ -149,10 +162,12 @@ class Optimizer:
         runtime = self._engine()
         self._gradients.finish()
         self.reload_model_params()
-        self._sent.update(runtime, _settings.for_engine(self.param_groups))
+        self._engine.follow([settings for _, settings in self._engine_settings()])
         runtime.step(max(self.config.clip_grad, 0.0), self._divisor, True)
         self._gradients.reset(self._slots)
-        if not self._overlap:
+        if self._readers:
+            self._readers.await_compiled()
+        else:
             runtime.await_parameters(-1)
         report = runtime.report()
         return not report.skipped, report.gradient_norm, None

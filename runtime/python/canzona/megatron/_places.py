@@ -14,7 +14,7 @@ import torch
 from megatron.core.dist_checkpointing.mapping import ShardedTensor, ShardedTensorFactory
 
 from .._planner import Error
-from ..torch._pieces import Block, Rectangle
+from ..torch._fields.pieces import Block, Rectangle
 
 
 @dataclass

@@ -9,11 +9,13 @@ from torch import nn
 
 from .. import _planning, _runtime
 from .._planner import Error
-from ..torch._agreement import match_parameters, refuse
-from ..torch._enums import DTYPE_CODES, PARAMETER_DTYPES
-from ..torch._manifest import renamed
-from ..torch._placement import Tensors
-from ..torch._setup import PlanSource, Setup, _device_of, planning_device
+from .._planning import PlanSource
+from ..torch._describe.enums import DTYPE_CODES, PARAMETER_DTYPES
+from ..torch._describe.manifest import Tensors, renamed
+from ..torch._describe.model import Model, device_of
+from ..torch._describe.plan_match import match_parameters, refuse
+from ..torch._owning.setup import Setup
+from ..torch._ranks.gpu import planning_device
 from ._grid import Grid
 from ._manifest import Description, whole_model
 
@@ -80,6 +82,7 @@ def _check(document: dict[str, Any], tensors: Tensors, topology: dict[str, int],
 
 def set_up(
     chunks: nn.ModuleList,
+    model: Model,
     description: Description,
     grid: Grid,
     source: PlanSource | None,
@@ -94,7 +97,7 @@ def set_up(
     topology = grid.topology(any("experts" in entry for entry in tensors)) | {"vpp": len(chunks)}
     split = ",".join(sorted(_split(tensors, per_head))) or "none"
     with grid.together():
-        device = _device_of([p for p in chunks.parameters() if p.requires_grad])
+        device = device_of([p for p in chunks.parameters() if p.requires_grad])
     options = {"device": grid.ranks.from_rank(0, planning_device(device)), **options}
     with grid.together():
         if fixed := [key for key in options if key in topology or key in _FROM_MEGATRON]:
@@ -111,7 +114,11 @@ def set_up(
         _check(document, tensors, topology, split)
         rank_plan = _runtime.RankPlan(plan.text, grid.ranks.rank, grid.ranks.size, DTYPE_CODES[dtype])
         parameters = match_parameters(
-            chunks, description.local, document, rank_plan, description.names.__getitem__
+            {named.name: named.parameter for named in model.named},
+            description.local,
+            document,
+            rank_plan,
+            description.names.__getitem__,
         )
     described = renamed(description.local, description.names.__getitem__)
     return Setup(plan, document, rank_plan, grid.ranks, parameters, device, described)

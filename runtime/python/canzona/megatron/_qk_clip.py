@@ -10,9 +10,9 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from ..torch._engine import Engine
-from ..torch._hooks import WeakHook
-from ..torch._storage import Slot
+from ..torch._owning.hooks import WeakHook
+from ..torch._owning.storage import Slot
+from ..torch._ranks.engine import Engine
 from ._options import refuse
 
 

@@ -9,8 +9,8 @@ from megatron.core import optimizer as stock
 from megatron.core.optimizer.optimizer_config import ParamKey, ParamPredicate
 from torch import nn
 
-from ..torch import _groups
-from ..torch._groups import Settings
+from ..torch._describe import settings as _groups
+from ..torch._describe.settings import Settings
 from ._options import refuse
 
 _SCALES = {"spectral": "spectral", "unit_rms_norm": "unit_rms_norm", "shape_scaling": "original"}

@@ -12,7 +12,7 @@ from megatron.core.transformer.module import MegatronModule
 from torch import nn
 
 from .._planner import Error
-from ..torch._storage import Slot
+from ..torch._owning.storage import Slot
 from . import _options
 from ._gradients import MainGradients
 

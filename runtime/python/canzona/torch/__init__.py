@@ -1,18 +1,23 @@
-"""Muon, Shampoo and SOAP for PyTorch models, on one process or many."""
+"""Muon, Shampoo and SOAP for PyTorch models, on one process or many.
 
-import atexit
+Take `Muon` where DDP, FSDP2 or a trainer reduces the gradients. Take `Optimizer` for a loop with no wrapper, and
+for Shampoo and SOAP.
+"""
+
 from importlib.util import find_spec
 
-from . import _exit
-from ._manifest import manifest
-from ._rule import Rule
+from ._describe.manifest import manifest
+from ._owning.rule import Rule
 
 if find_spec("canzona._runtime"):
-    from ._optimizer import Optimizer
+    from ._in_place.muon import Muon
+    from ._owning.optimizer import Optimizer
+
+    Muon.__module__ = __name__  # for pickles
 else:
 
     def __getattr__(name: str) -> object:
-        if name != "Optimizer":
+        if name not in ("Muon", "Optimizer"):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         raise ImportError(
             "this Canzona was built with its planner alone, since oneDNN, OpenBLAS or OpenMP was missing. Install "
@@ -20,6 +25,4 @@ else:
         )
 
 
-__all__ = ["Optimizer", "Rule", "manifest"]
-
-atexit.register(_exit.await_idle_gloo_workers)
+__all__ = ["Muon", "Optimizer", "Rule", "manifest"]

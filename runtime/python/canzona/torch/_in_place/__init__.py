@@ -1,0 +1,1 @@
+"""`Muon`, which leaves the parameters and the gradients to the trainer."""

@@ -1,0 +1,161 @@
+"""Sorts a stage's tensors into cohorts, each of which one plan can describe, and finds the ranks of each."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ... import _planning
+from ..._planner import Error
+from .._describe.enums import PARAMETER_DTYPES
+from .._describe.manifest import Tensors, live_model
+from .._describe.mesh import Cuts, Mesh, Sharded, read_cuts
+from .._describe.model import local
+from .._describe.sharding import Shards
+from .._ranks.ranks import StoreRanks
+from .listing import Listed
+from .replicas import digest_of, marks_of
+
+_MIB = 1 << 20
+
+
+@dataclass
+class Cohort:
+    tensors: list[Listed]
+    mesh: Mesh
+    alone: bool  # it has no matrix, so each rank updates its shards as tensors of their own
+    members: list[int] = field(
+        default_factory=list
+    )  # global ranks: replica after replica, each in its shards' order
+    twins: list[int] = field(
+        default_factory=list
+    )  # for each tensor, the first of the stage that holds the same
+
+    @property
+    def shards(self) -> Shards:
+        return Shards(*self.mesh.dense.place(), mesh=self.mesh, on_mesh=not self.mesh.is_flat)
+
+    def cuts_of(self, tensor: Listed) -> Cuts:
+        return self.mesh.of.get(id(tensor.parameter), (Cuts(), False))[0]
+
+    def entries(self, shards: Shards) -> Tensors:
+        """For a manifest, without what the planner finds by name."""
+        entries: Tensors = []
+        for tensor in self.tensors:
+            p = tensor.parameter
+            entry = {"name": tensor.name, "dtype": PARAMETER_DTYPES.get(p.dtype, "fp32"), "stacked": False}
+            if self.alone and self.cuts_of(tensor).listed():
+                entry["shape"] = [local(p).numel()]
+            else:
+                entry |= {"shape": list(p.shape)} | tensor.keys | self.mesh.describe(p, not shards.on_mesh)
+            entries.append(entry | {"update": "matrix" if tensor.is_matrix else "elementwise"})
+        return [entry for entry in entries if all(entry["shape"])]
+
+    def manifest(self) -> Tensors:
+        entries = self.entries(self.shards)
+        found = _planning.manifest(live_model(entries, "parts"))["tensors"]
+        return [
+            entry | ({"fused": other["fused"]} if "fused" in other else {})
+            for entry, other in zip(entries, found, strict=True)
+        ]
+
+    def topology(self) -> dict[str, int]:
+        return {"dp": 1} if self.alone else {"dp": len(self.members) // self.shards.count} | self.shards.flags
+
+    def default_cap(self, device: str) -> int:
+        """For a micro-group, in bytes. A step borrows up to five times this, so it is a small part of the shards."""
+        shapes = [
+            t.parameter.shape[t.keys.get("stack_dims", t.keys.get("stacked", 0)) :]
+            for t in self.tensors
+            if t.is_matrix
+        ]
+        held = sum(t.parameter.numel() for t in self.tensors if t.is_matrix) // self.shards.count
+        least = 256 * _MIB if device == "gpu" else 4 * _MIB
+        return max(
+            min(max(4 * held // 16, least), 1024 * _MIB), *(4 * math.prod(shape) for shape in shapes), 1
+        )
+
+
+def sort_into_cohorts(tensors: list[Listed], records: dict[int, Any], as_one: bool) -> list[Cohort]:
+    """`records` are FSDP2's, as far as they are known. `as_one` is for a given plan."""
+    listed = {id(t.parameter): t for t in tensors}
+    everything = read_cuts([(t.name, t.parameter) for t in tensors], records)
+    rest = [found for found in everything if found.cuts.listed()]
+
+    def may_be_experts(found: Sharded) -> bool:
+        tensor = listed[id(found.tensor)]
+        return bool(tensor.keys.get("stacked")) or (
+            as_one and (found.tensor.ndim > 2 or not tensor.is_matrix)
+        )
+
+    meshes: list[Mesh] = []
+    while rest:
+        matrices = [found for found in rest if listed[id(found.tensor)].is_matrix]
+        mesh = Mesh.around(matrices or rest)
+        left = mesh.take(rest, may_be_experts)
+        if len(left) == len(rest):
+            mesh = Mesh.of_experts(rest[0].cuts)
+            left = mesh.take(rest, may_be_experts)
+        if len(left) == len(rest):
+            raise Error(f'"{rest[0].name}" is cut three ways, which only a stack of experts can be')
+        meshes.append(mesh)
+        rest = left
+    whole = [t for t in tensors if not any(id(t.parameter) in mesh.of for mesh in meshes)]
+    if as_one:
+        if len(meshes) > 1 or (whole and meshes and not meshes[0].is_flat):
+            raise Error("a plan describes one mesh, and these tensors are on several; leave out plan=")
+        return [Cohort(tensors, meshes[0] if meshes else Mesh(), False)]
+    cohorts: list[Cohort] = []
+    for mesh in [*meshes, Mesh()]:
+        members = [t for t in tensors if id(t.parameter) in mesh.of] if mesh.of else whole
+        alone = not any(t.is_matrix for t in members) and (bool(cohorts) or not mesh.of)
+        cohorts += [Cohort(members, mesh, alone)] if members else []
+    return cohorts
+
+
+def find_members(cohorts: list[Cohort], stage: StoreRanks, by_weights: bool) -> None:
+    """Collective. Copies of a cohort are replicas, unless they are to be told apart by their weights."""
+    ranks, mine = stage.members or [0], []
+    for cohort in cohorts:
+        dense = cohort.mesh.dense
+        weights = (
+            digest_of(marks_of(t.parameter for t in cohort.tensors)) if by_weights and stage.size > 1 else ""
+        )
+        places = [cuts.place()[0] for cuts in dict.fromkeys(map(cohort.cuts_of, cohort.tensors))]
+        first = dense.first_rank if dense.listed() else ranks[stage.rank]
+        mine.append(
+            (
+                first,
+                dense.place(),
+                weights,
+                places,
+                digest_of(cohort.entries(cohort.shards) if not cohort.alone else len(cohort.tensors)),
+            )
+        )
+    gathered = stage.gather(mine)
+    if len({repr([(told[1][1], told[4]) for told in theirs]) for theirs in gathered}) > 1:
+        raise Error("the ranks that hold one model have sharded it in different ways")
+    for number, cohort in enumerate(cohorts):
+        told = [theirs[number] for theirs in gathered]
+        copies: dict[int, list[int]] = {}
+        for rank in sorted(range(stage.size), key=lambda rank: told[rank][:2]):
+            copies.setdefault(told[rank][0], []).append(rank)
+        held = {first: [told[rank][2] for rank in copy] for first, copy in copies.items()}
+        members = [
+            rank for first, copy in copies.items() if held[first] == held[mine[number][0]] for rank in copy
+        ]
+        cohort.members = [ranks[rank] for rank in members]
+        twin_of = {
+            cuts: next(rank for rank in members if told[rank][3][kind] == mine[number][3][kind])
+            for kind, cuts in enumerate(dict.fromkeys(map(cohort.cuts_of, cohort.tensors)))
+        }
+        cohort.twins = [twin_of[cohort.cuts_of(tensor)] for tensor in cohort.tensors]
+
+
+def make_plan(tensors: Tensors, topology: Mapping[str, int], options: Mapping[str, Any]) -> _planning.Plan:
+    """A cohort may have no heads, where another has."""
+    flags = dict(options)
+    if not any("head_dim" in entry for entry in tensors) and "split" in flags:
+        words = flags["split"].split(",") if isinstance(flags["split"], str) else flags["split"]
+        flags["split"] = ["qkv" if word == "heads" else word for word in words]
+    return _planning.plan({"tensors": tensors}, **{**topology, "dtype": "fp32", **flags})

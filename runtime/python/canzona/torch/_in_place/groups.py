@@ -1,0 +1,208 @@
+"""Which tensors get Muon and which AdamW, and with what settings. A group of `param_groups` has one of the two."""
+
+import json
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from typing import Any
+
+import torch
+
+from ... import _planning
+from ..._planner import Error
+from .._describe.manifest import live_model
+from .._describe.model import Model
+from .._describe.settings import (
+    FOR_MATRICES,
+    Settings,
+    complete,
+    default_settings,
+    marked_rule,
+    own,
+    part_of,
+    spelt_out,
+)
+from .._describe.structure import (
+    Keys,
+    is_norm_or_copy_of_head,
+    is_stack,
+    is_vocabulary,
+    stack_keys,
+    structure_of,
+    warn_of_unknown_stacks,
+)
+
+_SHARED = ("lr", "weight_decay")
+_SCALES = {None: "original", "spectral_unclamped": "unit_rms_norm"}
+_UNUSED = ("foreach", "fused", "capturable")  # they choose among PyTorch's kernels
+_LARGEST_KERNEL = 32
+
+
+def in_our_words(given: Mapping[str, Any]) -> Settings:
+    """Translates the settings that torch.optim.Muon has other names for."""
+    settings = dict(given)
+    if "adjust_lr_fn" in settings:
+        name = settings.pop("adjust_lr_fn")
+        settings["scale"] = _SCALES.get(name, name)
+    if "ns_coefficients" in settings:
+        settings["coefficients"] = ",".join(map(str, settings.pop("ns_coefficients")))
+    return settings
+
+
+def without_kernel_choices(given: Mapping[str, Any]) -> Settings:
+    return {key: value for key, value in given.items() if key not in _UNUSED}
+
+
+@dataclass
+class Rules:
+    """What the constructor was told, as plain values."""
+
+    adamw: Settings  # those that override the shared ones
+    vocab_size: int | None
+    stacked: bool | None
+    patterns: dict[str, list[str]]  # the planner's "matrix" and "elementwise"
+    planned: dict[str, str]  # each tensor's update in a given plan
+    facts: dict[str, Keys] = field(default_factory=dict)  # what the model says of a tensor, by its name
+
+    def learn(self, model: Model, params: Iterable[torch.Tensor], names: Iterable[str]) -> None:
+        for parameter, name in zip(params, names, strict=True):
+            if named := model.first.get(id(parameter)):
+                keys = structure_of(named, list(parameter.shape))
+                self.facts[name] = keys | (
+                    {"update": "elementwise"} if is_norm_or_copy_of_head(named, model) else {}
+                )
+        tied = {id(named.parameter) for named in model.named if is_vocabulary(named, model)}
+        for parameter, name in zip(params, names, strict=True):
+            if id(parameter) in tied:
+                self.facts[name]["update"] = "elementwise"
+
+    def keys_of(self, name: str, shape: list[int], group: Settings) -> Keys:
+        """For a manifest, before the planner's defaults. "stacked" is missing where nothing says."""
+        keys = dict(self.facts.get(name, {}))
+        if len(shape) > 2:
+            known = [group.get("stacked"), keys.get("stacked"), is_stack(name, shape), self.stacked]
+            if (stacked := next((answer for answer in known if answer is not None), None)) is not None:
+                keys.pop("stack_dims", None)
+                keys |= stack_keys(shape, bool(stacked))
+        return keys
+
+    def _usual_rule(self, names: list[str], shapes: list[list[int]], group: Settings) -> list[bool]:
+        entries = [
+            {"name": n, "shape": s} | self.keys_of(n, s, group) for n, s in zip(names, shapes, strict=True)
+        ]
+        candidates = {e["name"]: e for e in entries if len(e["shape"]) > 1 and all(e["shape"])}
+        found = (
+            _planning.manifest(live_model([*candidates.values()], "none"))["tensors"] if candidates else []
+        )
+        matrices = {e["name"] for e in found if e["update"] == "matrix" and e["shape"][0] != self.vocab_size}
+        return [name in matrices for name in names]
+
+    def find_matrices(self, group: Settings, names: list[str]) -> list[bool]:
+        """A mark decides, and then a plan, the patterns, and the usual rule."""
+        shapes, mark = [list(p.shape) for p in group["params"]], marked_rule(group)
+        if mark not in (None, "muon", "adamw"):
+            raise Error(
+                f'a group asks for {mark}; here it can have "muon" or "adamw". Optimizer has Shampoo and SOAP'
+            )
+        if mark == "adamw":
+            return [False] * len(names)
+        usual = (
+            [True] * len(names)
+            if mark and FOR_MATRICES not in group
+            else self._usual_rule(names, shapes, group)
+        )
+        found = []
+        for name, shape, is_matrix in zip(names, shapes, usual, strict=True):
+            for update, patterns in self.patterns.items():
+                is_matrix = update == "matrix" if matches(name, patterns) else is_matrix
+            if name in self.planned and not (mark and FOR_MATRICES not in group):
+                is_matrix = self.planned[name] == "matrix"
+            found.append(is_matrix and len(shape) > 1 and all(shape))
+        return found
+
+    def require_known_stacks(self, group: Settings, names: list[str], is_matrix: list[bool]) -> None:
+        unknown = {
+            name: p.shape
+            for name, p, matrix in zip(names, group["params"], is_matrix, strict=True)
+            if matrix
+            and p.ndim > 2
+            and name not in self.planned
+            and "stacked" not in self.keys_of(name, list(p.shape), group)
+        }
+        for name, shape in unknown.items():
+            if name not in self.facts and min(shape[-2:]) > _LARGEST_KERNEL:
+                raise Error(
+                    f'nothing says whether "{name}", of shape {list(shape)}, is a stack of matrices, as experts '
+                    "are, or a convolution; pass stacked=True or stacked=False, or model="
+                )
+        warn_of_unknown_stacks([*unknown])
+
+    def adamw_settings(self, defaults: Settings, group: Settings, beside_matrices: bool) -> Settings:
+        """Beside matrices, a group's lr is theirs alone if the constructor gave AdamW one of its own."""
+        given = own("adamw", group)
+        if beside_matrices and "lr" in self.adamw:
+            given.pop("lr", None)
+        shared = {key: defaults[key] for key in _SHARED}
+        return complete(
+            "adamw", shared | self.adamw | given | spelt_out(without_kernel_choices(group.get("adamw") or {}))
+        )
+
+    def split(self, group: Settings, names: list[str], defaults: Settings) -> list[Settings]:
+        """A group of its matrices and one of the rest, as far as it has any. The trainer's own keys go to both."""
+        group, is_matrix = in_our_words(group), self.find_matrices(group, names)
+        self.require_known_stacks(group, names, is_matrix)
+        ours = {
+            "params",
+            "param_names",
+            "adamw",
+            "betas",
+            FOR_MATRICES,
+            *default_settings("muon"),
+            *default_settings("adamw"),
+        }
+        theirs = {key: value for key, value in group.items() if key not in ours}
+        halves = []
+        if any(is_matrix) or (not is_matrix and marked_rule(group) != "adamw"):
+            settings = complete("muon", spelt_out(defaults) | own("muon", group))
+            halves.append(theirs | settings | part_of(group, is_matrix) | {"optimizer": "muon"})
+        if not all(is_matrix) or not halves:
+            settings = self.adamw_settings(defaults, group, any(is_matrix) or FOR_MATRICES in group)
+            halves.append(
+                theirs | settings | part_of(group, [not m for m in is_matrix]) | {"optimizer": "adamw"}
+            )
+        return halves
+
+    def warn_of_bare_tensors(self, groups: list[Settings]) -> None:
+        """Of those that the constructor was given."""
+        if any(marked_rule(group) or "param_names" in group for group in groups):
+            return
+        rows = {p.shape[0] for group in groups for p in group["params"] if p.ndim == 2}
+        if rows and self.vocab_size not in rows:
+            why = (
+                "The tensors have no names"
+                if self.vocab_size is None
+                else f"No tensor has {self.vocab_size} rows"
+            )
+            warnings.warn(
+                f"{why}, so any embedding or output head among them gets Muon. To give those AdamW, pass vocab_size=, "
+                'model= or named_parameters(), or mark their group "optimizer": "adamw"',
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+
+def matches(name: str, patterns: list[str]) -> bool:
+    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def planned_updates(plan: _planning.Plan | None) -> tuple[dict[str, str], Settings]:
+    """Each tensor's update in a plan, and its settings."""
+    if plan is None:
+        return {}, {}
+    document = json.loads(plan.text)
+    if document["options"]["optimizer"] != "muon":
+        raise Error(f"the plan is for {document['options']['optimizer']}; canzona.torch.Optimizer runs it")
+    return {entry["name"]: entry["update"] for entry in document["manifest"]["tensors"]}, document["options"][
+        "settings"
+    ]

@@ -1,0 +1,159 @@
+"""The tensors that `param_groups` holds just now, and whether that has changed since."""
+
+import hashlib
+from dataclasses import dataclass
+from itertools import chain
+from operator import attrgetter
+from typing import Any
+
+import torch
+from torch import nn
+from torch.distributed.tensor import DTensor
+
+from ..._planner import Error
+from .._describe.model import Model, device_of, is_flattened, local
+from .._describe.settings import Settings, default_settings, follow_cycled_momentum, own
+from .._describe.structure import Keys
+from .groups import Rules, in_our_words
+
+_DTYPE, _SHAPE, _DEVICE, _TRAINS = (
+    attrgetter(name) for name in ("dtype", "shape", "device", "requires_grad")
+)
+
+
+@dataclass(eq=False)
+class Listed:
+    name: str
+    parameter: nn.Parameter
+    group: int  # among the listing's `sources`
+    is_matrix: bool
+    keys: Keys
+
+
+def refuse_flat(name: str, tensor: torch.Tensor) -> None:
+    if is_flattened(tensor):
+        raise Error(
+            f'"{name}" is flattened by FullyShardedDataParallel, and Muon needs matrices; use FSDP2\'s fully_shard'
+        )
+    if hasattr(tensor, "ds_id"):
+        raise Error(
+            f'"{name}" is a flat partition of DeepSpeed ZeRO, and Muon needs matrices; use FSDP2, or ZeRO stage 0'
+        )
+    if getattr(tensor, "tensor_model_parallel", False) and not isinstance(tensor, DTensor):
+        raise Error(
+            f'"{name}" may be a shard of Megatron\'s; use canzona.megatron, or canzona.torch.Optimizer'
+        )
+
+
+class Listing:
+    """A tensor is trained from when it requires a gradient or has one, for as long as it is in a group."""
+
+    def __init__(
+        self, groups: list[Settings], names: list[list[str]], rules: Rules, trained: set[int]
+    ) -> None:
+        self.tensors: list[Listed] = []
+        self.sources: list[tuple[int, str]] = []  # each of the engine's groups: its number, and its optimizer
+        self._groups = [*groups]
+        self._members = [[*group["params"]] for group in groups]
+        self._idle: list[nn.Parameter] = []
+        taken: set[str] = set()
+        for number, group in enumerate(groups):
+            self._require_matrices(group)
+            for name, p in zip(names[number], group["params"], strict=True):
+                refuse_flat(name, p)
+                if not p.numel() or not (id(p) in trained or p.requires_grad or p.grad is not None):
+                    self._idle += [p] if p.numel() else []
+                    continue
+                if not p.is_floating_point():
+                    raise Error(f'"{name}" is {p.dtype}; Muon trains real floating-point tensors')
+                keys = rules.keys_of(name, list(p.shape), group)
+                is_matrix = group["optimizer"] == "muon" and p.ndim > 1 + bool(keys.get("stacked"))
+                if (source := (number, "muon" if is_matrix else "adamw")) not in self.sources[-2:]:
+                    self.sources.append(source)
+                unique = f"{name}#{len(self.tensors)}" if name in taken else name
+                taken.add(unique)
+                at = len(self.sources) - 1 - (self.sources[-1] != source)
+                self.tensors.append(Listed(unique, p, at, is_matrix, keys))
+        self._parameters = [tensor.parameter for tensor in self.tensors]
+        if len(set(map(id, self._parameters))) < len(self._parameters):
+            raise Error("a parameter is listed twice in param_groups")
+        self.device = device_of(self._parameters or chain(*self._members))
+        self._form = self._present_form()
+        told = [
+            (t.name, tuple(t.parameter.shape), t.parameter.dtype, self.sources[t.group], t.keys)
+            for t in self.tensors
+        ]
+        self.digest = int(hashlib.sha256(repr([told, self._fixed()]).encode()).hexdigest()[:12], 16)
+
+    @staticmethod
+    def _require_matrices(group: Settings) -> None:
+        if group["optimizer"] == "muon" and group["params"] and all(p.ndim == 1 for p in group["params"]):
+            raise Error(
+                "a group's matrices have been replaced by a flat partition, as DeepSpeed ZeRO and the first FSDP do, "
+                "and Muon needs matrices; use FSDP2's fully_shard, or DDP"
+            )
+
+    def _fixed(self) -> list[Any]:
+        """What the engine cannot change once it has started."""
+        settings = [in_our_words(group) for group in self._groups if group["optimizer"] == "muon"]
+        fixed = [key for key, value in default_settings("muon").items() if isinstance(value, str)]
+        return [[str(group.get(key)) for key in (*fixed, "normalize_rows", "stacked")] for group in settings]
+
+    def _present_form(self) -> list[Any]:
+        shards = [*map(local, self._parameters)]
+        return [
+            [group.get("optimizer") for group in self._groups],
+            self._fixed(),
+            *([*map(read, shards)] for read in (_SHAPE, _DTYPE, _DEVICE)),
+            [p._spec.placements for p in self._parameters if isinstance(p, DTensor)],
+        ]
+
+    def is_current(self, groups: list[Settings]) -> bool:
+        """Loading a state makes new groups of the same tensors, which this then follows."""
+        members = [group["params"] for group in groups]
+        if [*map(len, members)] != [*map(len, self._members)]:
+            return False
+        if [*map(id, chain(*members))] != [*map(id, chain(*self._members))]:
+            return False
+        self._groups = [*groups]
+        has_joined = any(map(_TRAINS, self._idle)) or any(p.grad is not None for p in self._idle)
+        return (
+            not has_joined
+            and all("optimizer" in group for group in groups)
+            and self._present_form() == self._form
+        )
+
+    def settings(self, rules: Rules, defaults: Settings) -> list[Settings]:
+        """Each of the engine's groups' own."""
+        found = []
+        for number, optimizer in self.sources:
+            group = self._groups[number]
+            if group.get("maximize") or group.get("amsgrad"):
+                raise Error("a group has maximize or amsgrad, which canzona.torch.Muon does not")
+            if optimizer != group["optimizer"]:  # a vector that the trainer has put among the matrices
+                group = rules.adamw_settings(defaults, group, True)
+            follow_cycled_momentum(group)
+            found.append(default_settings(optimizer) | own(optimizer, in_our_words(group)))
+        return found
+
+
+def names_of(group: Settings, number: int, known: dict[int, str], model: Model | None) -> list[str]:
+    """Brings "param_names" into line with "params", which the trainer may have edited.
+
+    `known` has the names that tensors had before, by their ids. A new tensor in an old one's place takes its name.
+    """
+    params, names = group["params"], group.get("param_names")
+    if names is None:
+        return [f"param_groups[{number}][{index}]" for index in range(len(params))]
+    before = [known.get(id(p)) for p in params]
+    if len(names) != len(params) or set(before) == set(names):
+        names = group["param_names"] = [
+            name
+            or (
+                model.first[id(p)].name
+                if model and id(p) in model.first
+                else f"param_groups[{number}][{index}]"
+            )
+            for index, (name, p) in enumerate(zip(before, params, strict=True))
+        ]
+    return list(names)

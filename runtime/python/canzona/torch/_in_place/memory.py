@@ -1,0 +1,196 @@
+"""Hands the engine the addresses of parameters, gradients and state, as they are at this step."""
+
+from collections.abc import Callable, MutableMapping, Sequence
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import Any
+
+import torch
+from torch.distributed.tensor import DTensor, Replicate
+
+from ... import _runtime
+from ..._planner import Error
+from .._describe.enums import DTYPE_CODES
+from .._describe.model import local
+from .listing import Listed
+from .replicas import reduced_gradient
+
+States = MutableMapping[torch.Tensor, dict[str, Any]]
+MASTER = "master_param"
+_FLOAT = torch.float32
+_PLAIN = {torch.Tensor, torch.nn.Parameter}
+_DTYPE, _DEVICE, _GRAD, _LOCAL = (attrgetter(name) for name in ("dtype", "device", "grad", "_local_tensor"))
+# The fields of canzona_place.
+_PARAMETER, _MASTER, _GRADIENT, _GRADIENT_DTYPE, _FIRST, _SECOND, _STEP, _RADII = range(8)
+
+
+@dataclass
+class Loans:
+    """Copies that stand in, for one step, for tensors that the engine cannot use as they are."""
+
+    device: torch.device
+    _copies: list[torch.Tensor] = field(default_factory=list)
+    _written: list[tuple[torch.Tensor, torch.Tensor]] = field(default_factory=list)
+
+    def keep(self, tensors: list[torch.Tensor]) -> None:
+        self._copies += tensors
+
+    def addresses(
+        self,
+        tensors: Sequence[torch.Tensor],
+        numels: list[int],
+        dtypes: list[torch.dtype],
+        name_of: Callable[[int], str],
+        written: bool,
+    ) -> list[int]:
+        """The usual case takes no line of Python for each tensor."""
+        shards = [*map(_LOCAL, tensors)] if {*map(type, tensors)} == {DTensor} else tensors
+        if not (
+            {*map(type, shards)} <= _PLAIN
+            and not any(map(attrgetter("is_sparse"), shards))
+            and [*map(torch.Tensor.numel, shards)] == numels
+            and [*map(_DTYPE, shards)] == dtypes
+            and {*map(_DEVICE, shards)} <= {self.device}
+            and all(map(torch.Tensor.is_contiguous, shards))
+        ):
+            shards = [
+                self._fit(local(t), numels[i], dtypes[i], name_of(i), written) for i, t in enumerate(tensors)
+            ]
+        addresses = [*map(torch.Tensor.data_ptr, shards)]
+        if 0 in addresses and (freed := [i for i, at in enumerate(addresses) if not at and numels[i]]):
+            raise Error(f"the memory of {name_of(freed[0])} has been freed; bring it back before the step")
+        return addresses
+
+    def _fit(
+        self, tensor: torch.Tensor, numel: int, dtype: torch.dtype, name: str, written: bool
+    ) -> torch.Tensor:
+        if tensor.numel() != numel:
+            raise Error(f"{name} has {tensor.numel()} elements on this rank, and should have {numel}")
+        is_plain = type(tensor) in _PLAIN and tensor.layout == torch.strided
+        if is_plain and (tensor.dtype, tensor.device) == (dtype, self.device) and tensor.is_contiguous():
+            return tensor
+        copy = torch.empty(tensor.shape, dtype=dtype, device=self.device).copy_(tensor.to_dense())
+        self._copies.append(copy)
+        self._written += [(tensor, copy)] if written else []
+        return copy
+
+    def give_back(self) -> None:
+        for tensor, copy in self._written:
+            if tensor.dtype == torch.float64:  # it keeps the bits that the copy had no room for
+                tensor.sub_(tensor.float()).add_(copy.to(tensor.device))
+            else:
+                tensor.copy_(copy)
+
+
+def _like(parameter: torch.Tensor) -> torch.Tensor:
+    return torch.zeros_like(
+        parameter, dtype=_FLOAT, memory_format=torch.contiguous_format, requires_grad=False
+    )
+
+
+def _whole(parameter: torch.Tensor, numel: int) -> torch.Tensor:
+    zeros = torch.zeros(numel, dtype=_FLOAT, device=local(parameter).device)
+    if not isinstance(parameter, DTensor):
+        return zeros
+    return DTensor.from_local(zeros, parameter.device_mesh, [Replicate()] * parameter.device_mesh.ndim)
+
+
+@dataclass
+class _Field:
+    """One key of the state, and the tensors that have it."""
+
+    key: str
+    column: int
+    rows: list[int]
+    numels: list[int]
+
+
+class Memory:
+    """Of one engine's tensors."""
+
+    def __init__(self, runtime: _runtime.Runtime, tensors: dict[int, Listed], with_masters: bool) -> None:
+        self._indices, self._tensors = [*tensors], [*tensors.values()]
+        self._parameters: list[Any] = [tensor.parameter for tensor in self._tensors]
+        self._numels = [local(p).numel() for p in self._parameters]
+        self._dtypes = [p.dtype if p.dtype == torch.bfloat16 else _FLOAT for p in self._parameters]
+        self._placements = [getattr(p, "placements", None) for p in self._parameters]
+        fields: dict[str, _Field] = {}
+        for row, (index, tensor) in enumerate(tensors.items()):
+            numel, (lines, radii) = self._numels[row], runtime.state_sizes(index)
+            if tensor.is_matrix:
+                keys = [("momentum_buffer", _FIRST, numel)]
+                keys += [
+                    key for key in (("mean_square", _SECOND, lines), ("radius", _RADII, radii)) if key[2]
+                ]
+            else:
+                keys = [("step", _STEP, 1), ("exp_avg", _FIRST, numel), ("exp_avg_sq", _SECOND, numel)]
+            keys += [(MASTER, _MASTER, numel)] if with_masters and self._dtypes[row] == torch.bfloat16 else []
+            for key, column, size in keys:
+                found = fields.setdefault(key, _Field(key, column, [], []))
+                found.rows.append(row)
+                found.numels.append(size)
+        self._fields = [*fields.values()]
+
+    def _fresh(self, key: str, row: int, numel: int) -> torch.Tensor:
+        parameter = self._parameters[row]
+        if key == "step":
+            return torch.zeros((), dtype=_FLOAT, device=local(parameter).device)
+        if key in ("mean_square", "radius"):
+            return _whole(parameter, numel)
+        return _like(parameter).copy_(parameter.detach()) if key == MASTER else _like(parameter)
+
+    def _state(self, entries: list[dict[str, Any]], wanted: _Field) -> list[torch.Tensor]:
+        key = wanted.key
+        tensors: list[Any] = [entries[row].get(key) for row in wanted.rows]
+        if not {*map(type, tensors)} <= {torch.Tensor, DTensor} or {*map(_DTYPE, tensors)} != {_FLOAT}:
+            for i, (row, value) in enumerate(zip(wanted.rows, tensors, strict=True)):
+                fresh = (
+                    self._fresh(key, row, wanted.numels[i])
+                    if value is None
+                    else torch.as_tensor(value).float()
+                )
+                tensors[i] = entries[row][key] = fresh
+        return tensors
+
+    def _gradients(self, loans: Loans, columns: list[list[int]]) -> None:
+        grads = [*map(_GRAD, self._parameters)]
+        rows = [row for row, grad in enumerate(grads) if grad is not None]
+        if any(self._placements):
+            for row in rows:
+                if self._placements[row] != getattr(grads[row], "placements", None):
+                    grads[row] = reduced_gradient(self._parameters[row])
+        present, numels = [grads[row] for row in rows], [self._numels[row] for row in rows]
+        dtypes = [dtype if dtype == torch.bfloat16 else _FLOAT for dtype in map(_DTYPE, present)]
+        addresses = loans.addresses(
+            present, numels, dtypes, lambda i: f'the gradient of "{self._tensors[rows[i]].name}"', False
+        )
+        loans.keep(present)
+        for row, address, dtype in zip(rows, addresses, dtypes, strict=True):
+            columns[_GRADIENT][row], columns[_GRADIENT_DTYPE][row] = address, DTYPE_CODES[dtype]
+
+    def place(self, runtime: _runtime.Runtime, states: States, loans: Loans) -> None:
+        """Makes any state that is missing."""
+        columns = [[0] * len(self._indices) for _ in range(8)]
+        names = self._tensors
+        columns[_PARAMETER] = loans.addresses(
+            self._parameters, self._numels, self._dtypes, lambda i: f'"{names[i].name}"', True
+        )
+        self._gradients(loans, columns)
+        entries = [*map(states.__getitem__, self._parameters)]
+        for wanted in self._fields:
+
+            def name_of(i: int, wanted: _Field = wanted) -> str:
+                return f'{wanted.key} of "{names[wanted.rows[i]].name}"'
+
+            addresses = loans.addresses(
+                self._state(entries, wanted), wanted.numels, [_FLOAT] * len(wanted.rows), name_of, True
+            )
+            for row, address in zip(wanted.rows, addresses, strict=True):
+                columns[wanted.column][row] = address
+        runtime.place(self._indices, columns)
+
+    def note_changes(self) -> None:
+        """Autograd must refuse graphs that saved the old weights."""
+        changed = [p for p in self._parameters if p.grad is not None]
+        shards = [p._local_tensor for p in changed if isinstance(p, DTensor)] if any(self._placements) else []
+        torch.autograd.graph.increment_version(changed + shards)

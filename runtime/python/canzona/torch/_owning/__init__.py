@@ -1,0 +1,1 @@
+"""`Optimizer`, which keeps the parameters, the gradients and the state, and reduces the gradients."""

@@ -1,0 +1,87 @@
+"""`Optimizer`'s parameter groups: how they are split, and their settings in a checkpoint."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from ..._planner import Error
+from .._describe.settings import (
+    FOR_MATRICES,
+    Settings,
+    complete,
+    default_settings,
+    engine_settings,
+    own,
+    part_of,
+    restored,
+    spelt_out,
+)
+from .._ranks.ranks import Ranks
+from .storage import Slot
+
+_ROUTING = ("params", "param_names", "adamw", "optimizer", "use_muon", "stacked", FOR_MATRICES)
+
+
+def adamw_settings(level: Mapping[str, Any]) -> Settings:
+    """What the constructor or a group says about AdamW. Only the weight decay means the same to both optimizers."""
+    shared = {"weight_decay": level["weight_decay"]} if "weight_decay" in level else {}
+    return spelt_out(shared | dict(level.get("adamw") or {}))
+
+
+def split_groups(
+    groups: list[Settings], is_matrix: dict[int, bool], optimizer: str, defaults: Settings, adamw: Settings
+) -> list[Settings]:
+    """Each group as one of matrices and one of the rest. Its plain settings are the matrices', unless it has none."""
+    halves = []
+    for group in groups:
+        if str(group.get("optimizer", optimizer)).lower() not in (optimizer, "adamw"):
+            raise Error(f'a group asks for {group["optimizer"]}; here it can have "{optimizer}" or "adamw"')
+        matrices, rest = (
+            part_of(group, [is_matrix.get(id(p)) is kind for p in group["params"]]) for kind in (True, False)
+        )
+        given = {key: value for key, value in spelt_out(group).items() if key not in _ROUTING}
+        for_matrices = bool(matrices["params"]) or FOR_MATRICES in group
+        taken = own(optimizer if for_matrices else "adamw", given)
+        others = {
+            key: value for key, value in given.items() if key not in taken
+        }  # the trainer's, such as a name
+        if matrices["params"]:
+            halves.append(
+                others
+                | complete(optimizer, spelt_out(defaults) | taken)
+                | matrices
+                | {"optimizer": optimizer}
+            )
+        if rest["params"]:
+            settings = complete("adamw", adamw | ({} if for_matrices else taken) | adamw_settings(group))
+            extras = {key: value for key, value in others.items() if key not in spelt_out(settings)}
+            halves.append(extras | settings | rest | {"optimizer": "adamw"})
+    return halves
+
+
+def write_note(groups: list[Settings], members: list[list[Slot]], ranks: Ranks) -> str:
+    """Every group's numbers, with the names of its tensors, for a checkpoint. Schedulers go on from these."""
+    entries = []
+    for group, slots in zip(groups, members, strict=True):
+        numbers = {
+            key: value for key, value in engine_settings(group).items() if isinstance(value, int | float)
+        }
+        tensors = [slot.name for slot in slots]
+        entries.append(json.dumps({"settings": numbers, "tensors": tensors}))
+    return json.dumps({"torch_groups": [json.loads(entry) for entry in sorted(ranks.union(set(entries)))]})
+
+
+def apply_note(note: str, groups: list[Settings], members: list[list[Slot]]) -> None:
+    """A checkpoint that another kind of trainer wrote leaves the groups as they are."""
+    saved = json.loads(note)["torch_groups"] if note.startswith('{"torch_groups"') else []
+    settings_of = {name: entry["settings"] for entry in saved for name in entry["tensors"]}
+    adamw_keys = default_settings("adamw").keys()
+    for group, slots in zip(groups, members, strict=True):
+        # A tensor that has changed its rule brings another optimizer's settings.
+        for settings in (dict(settings_of[slot.name]) for slot in slots if slot.name in settings_of):
+            was_adamw = adamw_keys <= settings.keys() and "precondition_frequency" not in settings
+            if was_adamw == (group["optimizer"] == "adamw"):
+                if "beta1" in settings:
+                    settings["betas"] = (settings.pop("beta1"), settings.pop("beta2"))
+                group.update(restored(group, settings))
+                break

@@ -1,0 +1,168 @@
+"""Starts the C++ runtime on the CPU or a GPU."""
+
+import ctypes
+import json
+import logging
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ... import _runtime
+from ..._planner import Error
+from .._describe.enums import DTYPE_CODES
+from .._describe.settings import Settings, checked, engine_settings
+from . import gpu, lifetime
+from .collectives import Collectives
+from .ranks import Links, Ranks
+
+
+def _log_level() -> int:
+    """Off until the program gives the logger a level, or asks any logger above it for INFO."""
+    logger = logging.getLogger("canzona")
+    if logger.level == logging.NOTSET and not logger.isEnabledFor(logging.INFO):
+        return 0
+    return sum(map(logger.isEnabledFor, (logging.ERROR, logging.WARNING, logging.INFO, logging.DEBUG)))
+
+
+def _prefers_mkl() -> bool:
+    """MKL is tuned for Intel's processors. The choice goes by no timing, so that a run repeats bit for bit."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return "GenuineIntel" in lines.read(200)
+    except OSError:
+        return False
+
+
+def _pytorch_sgemm() -> int:
+    """The address of MKL's product inside PyTorch, or 0 if it has none."""
+    library = Path(torch.__file__).with_name("lib") / "libtorch_cpu.so"
+    if not (torch.backends.mkl.is_available() and library.exists()):
+        return 0
+    function: Any = getattr(ctypes.CDLL(str(library)), "sgemm_", None)
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+@dataclass(frozen=True)
+class Transport:
+    timeout: float
+    wire: torch.dtype | None = None
+    tp_wire: torch.dtype | None = None
+    gathers_ahead: int = 0
+
+
+def _without_waiting(settings: Settings, device: torch.device) -> tuple[Settings, torch.Tensor | None]:
+    """Plain numbers, and apart from them a learning rate that is on the GPU, where the engine will read it."""
+    lr = settings.get("lr")
+    if isinstance(lr, torch.Tensor) and gpu.is_gpu(lr.device):
+        return engine_settings(settings | {"lr": 0.0}), lr.detach().to(device, torch.float32)
+    return engine_settings(settings), None
+
+
+class Engine:
+    """Calling it gives the runtime, on PyTorch's current stream."""
+
+    def __init__(
+        self,
+        plan: _runtime.RankPlan,
+        ranks: Ranks,
+        links: Links,
+        device: torch.device,
+        groups: Sequence[tuple[str, Settings]],
+        group_of: Mapping[int, int],
+        transport: Transport,
+        buffers: Sequence[torch.Tensor] = (),
+        callbacks: object = None,
+    ) -> None:
+        """`groups` have their optimizers and settings. Without `buffers`, the tensors stay in place."""
+        self.device, on_gpu = device, gpu.is_gpu(device)
+        self._stream = gpu.current_stream(device)
+        self._sent = [checked(optimizer, _without_waiting(given, device)[0]) for optimizer, given in groups]
+        self._rates: dict[int, torch.Tensor] = {}  # that the engine reads on the device, by group
+        # Streams and tensors, since the runtime was last asked for.
+        self._awaited: set[tuple[int, int]] = set()
+        gpu.release_cached_memory(device)
+        needs_id = on_gpu and ranks.size > 1
+        self._runtime: _runtime.Runtime | None = _runtime.Runtime(
+            plan,
+            settings=[json.dumps(group) for group in self._sent],
+            tensor_groups=[group_of.get(index, 0) for index in range(plan.info().tensors)],
+            parameters=buffers[0].data_ptr() if buffers else 0,
+            gradients=buffers[1].data_ptr() if buffers else 0,
+            wire=DTYPE_CODES[transport.wire] if transport.wire else 0,
+            threads=0,  # OpenMP's number, which torch.set_num_threads sets
+            timeout=transport.timeout,
+            collectives=None if on_gpu else Collectives(links, [*buffers]),
+            cuda_device=device.index if on_gpu else None,
+            stream=self._stream,
+            nccl_id=ranks.from_rank(0, _runtime.nccl_id() if ranks.rank == 0 else b"") if needs_id else b"",
+            tp_wire=DTYPE_CODES[transport.tp_wire] if transport.tp_wire else 0,
+            gathers_ahead=transport.gathers_ahead,
+            log_level=_log_level(),
+            sgemm=_pytorch_sgemm() if _prefers_mkl() else 0,
+            optimizer=callbacks,
+            in_place=not buffers,
+        )
+        self._buffers = buffers  # after the runtime, so that they are freed after it
+        lifetime.spared_in_forks(self)
+
+    @property
+    def is_open(self) -> bool:
+        return self._runtime is not None
+
+    def close(self) -> None:
+        self._runtime = None
+
+    def abort(self) -> None:
+        if self._runtime is not None:
+            self._runtime.abort()
+        self.close()
+
+    def follow(self, groups: Sequence[Settings]) -> None:
+        """Sends what has changed in the groups' own settings."""
+        runtime = self._on_current_stream()
+        for number, (given, sent) in enumerate(zip(groups, self._sent, strict=True)):
+            settings, rate = _without_waiting(given, self.device)
+            if rate is not None:
+                self._rates[number] = rate
+                runtime.set_lr_address(number, rate.data_ptr())
+            elif self._rates.pop(number, None) is not None:
+                runtime.set_lr_address(number, 0)
+            for key, value in settings.items():
+                if value != sent[key]:
+                    if isinstance(sent[key], str):
+                        raise Error(f"{key} cannot change during a run: it is {sent[key]}, not {value}")
+                    runtime.set(number, key, float(value))
+                    sent[key] = value
+
+    @contextmanager
+    def at_work(self) -> Iterator[_runtime.Runtime]:
+        """For anything collective. The engine's warnings follow it."""
+        with lifetime.uninterrupted(), gpu.current(self.device):
+            yield (runtime := self())
+        while message := runtime.take_warning():
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
+
+    def await_parameters(self, indices: list[int], *_: object) -> None:
+        """A hook. Each change of stream makes one wait for the other, so it leaves out the waits already made."""
+        stream = gpu.current_stream(self.device)
+        for index in indices:
+            if (stream, index) not in self._awaited:
+                self._on_current_stream().await_parameters(index)
+                self._awaited.add((stream, index))
+
+    def __call__(self) -> _runtime.Runtime:
+        self._awaited.clear()  # the caller may start new gathers
+        return self._on_current_stream()
+
+    def _on_current_stream(self) -> _runtime.Runtime:
+        if self._runtime is None:
+            raise RuntimeError("a newer canzona optimizer has taken over these parameters")
+        if (stream := gpu.current_stream(self.device)) != self._stream:
+            self._runtime.set_stream(stream)
+            self._stream = stream
+        return self._runtime
