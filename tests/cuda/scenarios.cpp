@@ -14,6 +14,7 @@
 #include <thread>
 
 #include "tests/cuda/async_trainer.h"
+#include "tests/cuda/in_place_trainer.h"
 #include "tests/cuda/stand_ins/control.h"
 
 namespace canzona::test {
@@ -72,14 +73,21 @@ class Scenarios {
     must(cudaSetDevice(rank_));
     for (cudaStream_t stream : streams) must(cudaStreamDestroy(stream));
 
-    const std::vector<float> expected = train_on_cpu();
-    double error = 0;
-    double size = 0;
-    for (size_t i = 0; i < expected.size(); ++i) {
-      error += std::pow(found[i] - expected[i], 2);
-      size += std::pow(expected[i], 2);
-    }
-    say("error", std::sqrt(error / size));
+    say_error(found, on_cpu([&](const canzona_config& cpu) {
+                AsyncTrainer trainer(plan_, cpu);
+                for (int step = 0; step < 3; ++step) trainer.step();
+                return trainer.change();
+              }));
+  }
+
+  /// The same in place, and what the last two steps call.
+  void in_place() {
+    const auto count = [&](int step) {
+      if (step == 1) stand_in::take_counts();
+      if (step == 3) say_counts();
+    };
+    const std::vector<float> found = train_in_place(plan_, cuda_config(), count);
+    say_error(found, on_cpu([&](const canzona_config& cpu) { return train_in_place(plan_, cpu); }));
   }
 
   /// What the second step calls and allocates.
@@ -201,6 +209,16 @@ class Scenarios {
       say("calls", fmt::format("{}\t{}", call, count));
   }
 
+  void say_error(const std::vector<float>& found, const std::vector<float>& expected) const {
+    double error = 0;
+    double size = 0;
+    for (size_t i = 0; i < expected.size(); ++i) {
+      error += std::pow(found[i] - expected[i], 2);
+      size += std::pow(expected[i], 2);
+    }
+    say("error", std::sqrt(error / size));
+  }
+
   static ncclUniqueId fresh_id() {
     ncclUniqueId id;
     check(canzona_nccl_id(&id));
@@ -228,15 +246,13 @@ class Scenarios {
     return config;
   }
 
-  std::vector<float> train_on_cpu() const {
+  std::vector<float> on_cpu(const std::function<std::vector<float>(const canzona_config&)>& train) const {
     canzona_config config = base_config();
     canzona_mpi* mpi = nullptr;
     MPI_Comm world = MPI_COMM_WORLD;
     must(canzona_mpi_create(static_cast<void*>(&world), plan_.get(), &config, &mpi) == nullptr ? 0 : 1);
     const std::unique_ptr<canzona_mpi, void (*)(canzona_mpi*)> owner(mpi, canzona_mpi_destroy);
-    AsyncTrainer trainer(plan_, config);
-    for (int step = 0; step < 3; ++step) trainer.step();
-    return trainer.change();
+    return train(config);
   }
 
   /// Makes no CUDA call of its own, so that any call that fails is the runtime's.
@@ -287,14 +303,12 @@ class Scenarios {
 };
 
 void run(const std::vector<std::string>& words) {
-  const std::map<std::string, void (Scenarios::*)()> known{{"train", &Scenarios::train},
-                                                           {"steady", &Scenarios::steady},
-                                                           {"stall", &Scenarios::stall},
-                                                           {"absent", &Scenarios::absent},
-                                                           {"wrong-gpu", &Scenarios::wrong_gpu},
-                                                           {"failures", &Scenarios::failures},
-                                                           {"interleaved", &Scenarios::interleaved},
-                                                           {"full", &Scenarios::full}};
+  const std::map<std::string, void (Scenarios::*)()> known{
+      {"train", &Scenarios::train},       {"in-place", &Scenarios::in_place},
+      {"steady", &Scenarios::steady},     {"stall", &Scenarios::stall},
+      {"absent", &Scenarios::absent},     {"wrong-gpu", &Scenarios::wrong_gpu},
+      {"failures", &Scenarios::failures}, {"interleaved", &Scenarios::interleaved},
+      {"full", &Scenarios::full}};
   int rank = 0;
   int size = 0;
   MPI_Comm_rank(MPI_COMM_WORLD, &rank);

@@ -34,9 +34,10 @@ def test_it_writes_a_report_and_a_profile_that_the_planner_takes(tmp_path):
     assert plan["options"]["hardware"] == json.loads(profile.read_text())
 
 
-def test_a_failure_is_in_the_report(tmp_path):
-    broken = {"CANZONA_STAND_INS": "nccl_version=22000"}
+def test_a_failure_is_in_the_report_beside_pytorchs_check(tmp_path):
+    broken = {"CANZONA_STAND_INS": "nccl_version=22000", "GLOO_SOCKET_IFNAME": "lo"}
     harness.run(
         *COMMAND, "--gpus", 2, harness.ROOT / "examples/tiny-qwen3.json", cwd=tmp_path, env=broken, status=1
     )
-    assert "NCCL 2.20.0 is loaded" in (tmp_path / "gpu-check/report.md").read_text()
+    report = (tmp_path / "gpu-check/report.md").read_text()
+    assert "NCCL 2.20.0 is loaded" in report and "11 of 11 cases agree with one process, on cpu" in report

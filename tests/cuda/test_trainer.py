@@ -30,6 +30,22 @@ def test_a_muon_step_neither_allocates_nor_waits(steady_step):
         assert made - STEADY_CALLS == {"cudaMemcpyAsync"}
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        TP_AND_DP,
+        "--dp 4 --micro-group-cap 100KiB --set weight_decay_mode=hyperball --set normalize_rows=1",
+        "--dp 2 --fsdp 2 --share always --micro-group-cap 100KiB "
+        "--set weight_decay_mode=hyperball --set normalize_rows=1",
+    ],
+)
+def test_a_step_in_place_has_no_race_and_never_waits(tmp_path, options):
+    for rank in scenario(4, "in-place", make_plan(tmp_path, "dense", options)):
+        assert float(rank.values["error"]) < 1e-3
+        made = {call for call, count in rank.calls.items() if count > 0 and " " not in call}
+        assert made <= STEADY_CALLS and "cudaLaunchKernel" in made
+
+
 def test_transfers_overlap_the_trainer_and_the_products(steady_step):
     for rank in steady_step:
         assert rank.calls["overlapped cudaMemcpyAsync"] > int(rank.values["own copies"]) / 2

@@ -329,8 +329,9 @@ def test_a_rank_without_a_process_group_is_refused(monkeypatch):
         canzona.torch.Optimizer(torch.nn.Linear(4, 4))
 
 
-def test_the_manuals_snippet_is_short_and_trains():
-    (snippet,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "pytorch.md").read_text(), re.DOTALL)
+@pytest.mark.parametrize("page", [ROOT / "docs" / "pytorch.md", ROOT / "docs" / "pytorch-optimizer.md"])
+def test_the_manuals_snippet_is_short_and_trains(page):
+    (snippet,) = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     assert len(snippet.splitlines()) <= 10
     check = "\nassert loss.item() < 0.5 * x.square().mean().item(), loss"
     exec(snippet + check, {})

@@ -146,8 +146,8 @@ def test_gradients_that_nothing_would_sum_are_refused():
     optimizer.zero_grad()
     model = Net()
     fully_shard(model.up, mesh=flat())
-    with pytest.raises(canzona.Error, match=r'FSDP2 does not manage "embed.weight"'):
-        optimizer_for(model)
+    with pytest.raises(canzona.Error, match=r"is replicated .* average its gradient"):
+        train(model, optimizer_for(model), [0], dist.get_rank(), 4)
 
 
 @on_ranks(4)

@@ -54,9 +54,9 @@ def assert_close(results, expected):
             assert (weights[name] - wanted).norm() <= 1e-4 * (wanted - start[name]).norm(), name
 
 
-def run_trainer(folder, resume, kind=canzona.transformers.Trainer, keyword=None):
-    arguments = transformers.TrainingArguments(
-        folder,
+def training_arguments(folder, resume, kind=transformers.TrainingArguments, weight_decay=0.05, **more):
+    return kind(
+        str(folder),
         use_cpu=True,
         max_steps=STEPS,
         per_device_train_batch_size=micro_batch(),
@@ -64,7 +64,7 @@ def run_trainer(folder, resume, kind=canzona.transformers.Trainer, keyword=None)
         max_grad_norm=CLIP,
         lr_scheduler_type="constant",
         learning_rate=0.01,
-        weight_decay=0.05,
+        weight_decay=weight_decay,
         adam_epsilon=1e-4,
         train_sampling_strategy="sequential",
         save_strategy="no" if resume else "steps",
@@ -72,8 +72,12 @@ def run_trainer(folder, resume, kind=canzona.transformers.Trainer, keyword=None)
         logging_steps=1,
         disable_tqdm=True,
         ddp_find_unused_parameters=False,
+        **more,
     )
-    model = llama()
+
+
+def run_trainer(folder, resume, kind=canzona.transformers.Trainer, keyword=None):
+    arguments, model = training_arguments(folder, resume), llama()
     optimizer = {"canzona": keyword} if keyword else {"optimizers": (optimizer_for(model), None)}
     trainer = kind(model, arguments, train_dataset=DATA, **optimizer)
     trainer.train(resume_from_checkpoint=str(folder / "checkpoint-2") if resume else None)

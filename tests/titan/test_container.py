@@ -163,10 +163,11 @@ def test_a_parameter_is_refused_by_name(name, tensor, message):
         OptimizersContainer.Config().build(model_parts=[model])
 
 
-def test_cpu_offload_is_refused(tmp_path):
+def test_cpu_offload_is_refused_for_shampoo(tmp_path):
     def offloaded(config):
         torch.Tensor.pin_memory = lambda tensor: tensor  # it needs a GPU
         config.training.enable_cpu_offload = True
+        config.optimizer.name, config.optimizer.settings = "shampoo", {}
 
     def body():
         with pytest.raises(canzona.Error, match=r"training\.enable_cpu_offload"):

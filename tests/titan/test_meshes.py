@@ -9,6 +9,7 @@ import pytest
 
 pytest.importorskip("torchtitan", reason="torchtitan needs Python 3.11")
 
+from harness import ROOT
 from titan import on_cpu
 from titan.runs import difference, train
 
@@ -56,3 +57,19 @@ def test_experts_cut_on_dimension_1_resume_beside_a_dense_stage(tmp_path):
     """torchtitan cuts them so when the ranks outnumber them."""
     first, second = {"fsdp": 2, "tp": 2, "ep": 2}, {"pp": 2, "fsdp": 2, "ep": 2}
     assert_matches_and_resumes(first, second, tmp_path, on_cpu.deepseek)
+
+
+def test_what_the_release_saved_goes_on_in_place():
+    saved = ROOT / "tests" / "samples" / "torchtitan-state-v1"
+    assert difference(train({"fsdp": 2}, checkpoints=saved, resume=True), alone(on_cpu.llama)) < TOLERANCE
+
+
+def test_shampoo_trains_and_resumes(tmp_path):
+    def with_shampoo(config):
+        config.optimizer.name, config.optimizer.settings = "shampoo", {"lr": 0.02, "eps": 1e-3}
+
+    expected = train({}, change=with_shampoo)[0]
+    assert difference(train({"fsdp": 2}, change=with_shampoo, checkpoints=tmp_path), expected) < 1e-3
+    assert (
+        difference(train({"tp": 2}, change=with_shampoo, checkpoints=tmp_path, resume=True), expected) < 1e-3
+    )

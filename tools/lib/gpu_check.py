@@ -100,6 +100,26 @@ class Check:
         output = self.train(plan, "--verify", *flags, ranks=ranks)
         return output[output.index("verified:") :].strip().replace("\n", " ")
 
+    def pytorch(self) -> str:
+        """canzona.check on this machine's GPUs."""
+        if self.args.several_nodes:
+            return "Not run under a launcher. Install the wheel, and start `torchrun -m canzona.check` on the nodes."
+        meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+        torchrun = [
+            sys.executable,
+            "-m",
+            "torch.distributed.run",
+            f"--nproc-per-node={self.args.gpus}",
+            *meeting,
+        ]
+        options = [
+            "--device",
+            "cpu" if self.args.stand_ins else "cuda",
+            "--report",
+            self.args.output / "pytorch.json",
+        ]
+        return as_text(run(*torchrun, "-m", "canzona.check", *options))
+
     def bandwidth(self) -> str:
         plan = self.plan(self.args.model, *self.flags)
         found = json.loads(self.on_gpus(self.prober, plan, 32 if self.args.stand_ins else 8192))
@@ -157,6 +177,7 @@ def parse() -> tuple[argparse.Namespace, list[str]]:
     if args.gpus is None:
         visible = os.environ.get("CUDA_VISIBLE_DEVICES")
         args.gpus = len(visible.split(",") if visible else run("nvidia-smi", "-L").splitlines())
+    args.several_nodes = args.launcher is not None
     args.launcher, args.output = args.launcher or os.environ["MPIRUN"], args.output.resolve()
     return args, args.flags
 
@@ -173,6 +194,7 @@ def main() -> int:
         parts: dict[str, Callable[[], str]] = {
             "Versions": check.versions,
             "Verification": check.verification,
+            "PyTorch": check.pytorch,
             "Hardware and collectives": check.bandwidth,
             "Step time": check.step_time,
         }

@@ -52,10 +52,11 @@ need_python_tools() {
   python=$(best_python)
   venv="$cache/venv-$("$python" -c 'import sys; print("%d.%d" % sys.version_info[:2])')"
   [[ -x $venv/bin/pip ]] && "$venv/bin/python" -c '' 2>/dev/null || "$python" -m venv --clear "$venv"
-  stamp="$venv/installed-$(sha256sum <tools/requirements.txt | cut -c1-16)"
+  stamp="$venv/installed-$(cat tools/requirements*.txt | sha256sum | cut -c1-16)"
   if [[ ! -e $stamp ]]; then
     say "Installing tools/requirements.txt into $venv"
     "$venv/bin/pip" install --quiet --no-compile -r tools/requirements.txt
+    "$venv/bin/pip" install --quiet --no-compile --no-deps -r tools/requirements-alone.txt
     touch "$stamp"
   fi
   export VIRTUAL_ENV="$venv" PATH="$venv/bin:$PATH"

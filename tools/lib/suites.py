@@ -27,9 +27,10 @@ READERS: list[tuple[str, tuple[str, ...]]] = [
     ("*.cpp *.h *.cu", ()),  # they count through what is built from them
     ("docs/megatron.md", ("megatron",)),
     ("docs/torchtitan.md", ("titan",)),
-    ("docs/pytorch.md README.md", ("packaging", "python")),
+    ("docs/pytorch*.md README.md", ("packaging", "python")),
     ("docs/* tools/benchmarks/*", ()),
     ("runtime/python/canzona/megatron/*", ("megatron", "packaging")),
+    ("runtime/python/canzona/check/*", ("python", "packaging", *NATIVE)),
     ("runtime/python/canzona/torchtitan.py", ("titan", "packaging")),
     ("runtime/python/canzona/torch/* runtime/python/canzona/transformers.py", WITH_TORCH),
     ("runtime/python/* build/python/*", (*WITH_TORCH, "cli")),

@@ -104,6 +104,8 @@ class OptimizersContainer(stock.OptimizersContainer):  # type: ignore[misc]
             optimizer = Muon(
                 [g for g in groups if g["params"]], model=model, adamw=adamw | config.adamw, **common
             )
+            with optimizer._placed():
+                pass  # so that a plan that does not fit is refused before training starts
         else:
             optimizer = Optimizer(
                 model,

@@ -1,7 +1,7 @@
 """Reads how DTensors are cut: by TP or EP first, and then by FSDP."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ class Cut:
     group: dist.ProcessGroup | None = field(compare=False)  # none if it spans several dimensions of a mesh
     dim: int = field(compare=False)
     stride: int = field(compare=False, default=1)
+    axes: tuple[int, ...] = field(compare=False, default=())  # of the mesh
 
 
 def size_of(cut: Cut | None) -> int:
@@ -31,24 +32,27 @@ class Cuts:
     tp: Cut | None = None
     ep: Cut | None = None
     fsdp: Cut | None = None
-    first_rank: int = field(compare=False, default=-1)  # the lowest of those that hold this copy of it
+    grid: tuple[int, ...] = field(compare=False, default=())  # with several cuts: what `ranks` gives
 
     def listed(self) -> list[Cut]:
         """The one whose shards are neighbours comes first."""
         return [cut for cut in (self.tp, self.ep, self.fsdp) if cut]
 
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """Those that hold this copy of the tensor, in the order of their shards. None if it is not cut."""
+        return self.grid or next((cut.ranks for cut in self.listed()), ())
+
     def place(self) -> tuple[int, int]:
         """This rank's shard, and the number of shards."""
-        index, count = 0, 1
-        for cut in self.listed():
-            index, count = index + count * cut.ranks.index(dist.get_rank()), count * len(cut.ranks)
-        return index, count
+        return (self.ranks.index(dist.get_rank()), len(self.ranks)) if self.ranks else (0, 1)
 
 
-def _ranks_along(tensor: DTensor, axes: list[int]) -> tuple[int, ...]:
-    place = [*(tensor.device_mesh.get_coordinate() or ())]
-    through = tuple(slice(None) if axis in axes else index for axis, index in enumerate(place))
-    return tuple(tensor.device_mesh.mesh[through].flatten().tolist())
+def _ranks_along(tensor: DTensor, axes: Sequence[int]) -> tuple[int, ...]:
+    """Those in line with this one. The last of the axes is the fastest."""
+    mesh, place = tensor.device_mesh, [*(tensor.device_mesh.get_coordinate() or ())]
+    others = [axis for axis in range(mesh.ndim) if axis not in axes]
+    return tuple(mesh.mesh.permute(*others, *axes)[tuple(place[axis] for axis in others)].flatten().tolist())
 
 
 def _cuts_of(name: str, tensor: DTensor, record: Any) -> Cuts:
@@ -62,15 +66,23 @@ def _cuts_of(name: str, tensor: DTensor, record: Any) -> Cuts:
     for placement, run in itertools.groupby(axes, tensor.placements.__getitem__):
         if (dim := getattr(placement, "dim", None)) is None:
             raise Error(refusal + "only shards and replicas")
-        along = [*run]
+        along = tuple(run)
         group = mesh.get_group(along[0]) if len(along) == 1 else None
         cuts.append(
-            Cut(_ranks_along(tensor, along), group, dim % tensor.ndim, getattr(placement, "split_factor", 1))
+            Cut(
+                _ranks_along(tensor, along),
+                group,
+                dim % tensor.ndim,
+                getattr(placement, "split_factor", 1),
+                along,
+            )
         )
     fsdp = None
     if (group := record and getattr(record.mesh_info, "shard_process_group", None)) and group.size() > 1:
-        fsdp = Cut(tuple(dist.get_process_group_ranks(group)), group, record.fsdp_placement.dim)
-        cuts = [cut for cut in cuts if not {*cut.ranks} <= {*fsdp.ranks}]
+        ranks = tuple(dist.get_process_group_ranks(group))
+        along = tuple(axis for cut in cuts if {*cut.ranks} <= {*ranks} for axis in cut.axes)
+        fsdp = Cut(ranks, group, record.fsdp_placement.dim, axes=along)
+        cuts = [cut for cut in cuts if cut.axes[0] not in along]
     elif record is None and len(cuts) > 1:
         first, *cuts = cuts
         fsdp = replace(first, stride=1)
@@ -79,8 +91,9 @@ def _cuts_of(name: str, tensor: DTensor, record: Any) -> Cuts:
     if len(cuts) > 2 or (len(cuts) == 2 and [cut.dim for cut in cuts].count(0) != 1):
         raise Error(refusal + "one cut each by TP, by EP on dimension 0, and by FSDP")
     by_dim = sorted(cuts, key=lambda cut: -cut.dim)
-    first_rank = min(_ranks_along(tensor, axes))
-    return Cuts(next(iter(by_dim), None), next(iter(by_dim[1:]), None), fsdp, first_rank)
+    found = Cuts(next(iter(by_dim), None), next(iter(by_dim[1:]), None), fsdp)
+    slowest_first = [axis for cut in found.listed()[::-1] for axis in cut.axes]
+    return replace(found, grid=_ranks_along(tensor, slowest_first)) if len(found.listed()) > 1 else found
 
 
 @dataclass(frozen=True)
@@ -125,16 +138,12 @@ class Mesh:
         flat_first = [found.cuts for found in sorted(tensors, key=lambda found: found.tensor.ndim > 2)]
         fsdp = next((cuts.fsdp for cuts in flat_first if cuts.fsdp), None)
         lead = next((c for c in flat_first if c.tp and c.fsdp == fsdp and not c.ep), None)
-        return cls(
-            lead or next((Cuts(None, None, fsdp, c.first_rank) for c in flat_first if c.fsdp == fsdp), Cuts())
-        )
+        return cls(lead or Cuts(fsdp=fsdp))
 
     @classmethod
     def of_experts(cls, cuts: Cuts) -> "Mesh":
         """For stacks that are cut three ways, with no dense tensor beside them."""
-        index, count = cuts.place()
-        ranks = tuple(dist.get_rank() if shard == index else -1 for shard in range(count))
-        return cls(Cuts(None, None, Cut(ranks, None, 0), cuts.first_rank), cuts)
+        return cls(Cuts(fsdp=Cut(cuts.ranks, None, 0)), cuts)
 
     def take(self, tensors: list[Sharded], may_be_experts: Callable[[Sharded], bool]) -> list[Sharded]:
         """Adds those that fit, and returns the others."""
@@ -152,8 +161,7 @@ class Mesh:
             experts = self.experts or cuts
             # A bias of the experts may be whole where their weights are cut by TP.
             alike = cuts in (experts, Cuts(None, experts.ep, experts.fsdp))
-            same_ranks = (experts.place(), experts.first_rank) == (self.dense.place(), self.dense.first_rank)
-            if alike and same_ranks and may_be_experts(found):
+            if alike and experts.ranks == self.dense.ranks and may_be_experts(found):
                 self.experts, self.of[id(found.tensor)] = experts, (cuts, True)
             else:
                 rest.append(found)

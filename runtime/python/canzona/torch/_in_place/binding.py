@@ -54,12 +54,7 @@ def _loaded(
         torch.bfloat16 if any(t.parameter.dtype == torch.bfloat16 for t in cohort.tensors) else torch.float32
     )
     rank_plan = _runtime.RankPlan(plan.text, ranks.rank, ranks.size, DTYPE_CODES[dtype])
-    by_name = {t.name: t for t in cohort.tensors}
-    tensors = {
-        i: by_name[e["name"]] for i, e in enumerate(document["manifest"]["tensors"]) if e["name"] in by_name
-    }
-    if cohort.alone:
-        return rank_plan, tensors
+    by_name, tensors = {t.name: t for t in cohort.tensors}, {}
     try:
         shards = replace(shards, on_mesh=shards.on_mesh or "mesh" in document["topology"])
         if given:
@@ -123,24 +118,20 @@ class Binding:
         muon = next((given for optimizer, given in groups if optimizer == "muon"), {})
         device = stage.from_rank(0, gpu.planning_device(world.device))
         flags = {"device": device, "set": planned_settings("muon", muon), **options.plan_options}
-        started = [self._start(cohort, groups, flags) for cohort in cohorts]
-        self.parts = [part for part in started if part]
+        self.parts = [self._start(cohort, groups, flags) for cohort in cohorts]
         self.whole_plan = None
         if first and len(world.stages) > 1 and options.plan is None:
             self.whole_plan = _plan_of_pipeline(world, cohorts, flags)
 
-    def _start(
-        self, cohort: Cohort, groups: list[tuple[str, Settings]], flags: Mapping[str, Any]
-    ) -> Part | None:
+    def _start(self, cohort: Cohort, groups: list[tuple[str, Settings]], flags: Mapping[str, Any]) -> Part:
         world, plan = self._world, self._options.plan
         ranks: StoreRanks
         if plan is not None:
             members = world.everyone.gather(cohort.members if world.stage.rank == 0 else [])
             ranks = world.everyone.some([rank for stage in members for rank in stage])
         else:
-            ranks = world.stage.some(cohort.members[:1] if cohort.alone else cohort.members)
-            if not cohort.entries(cohort.shards):
-                return None
+            me = (world.stage.members or [0])[world.stage.rank]
+            ranks = world.stage.some([me] if cohort.alone else cohort.members)
             cap = {"micro_group_cap": cohort.default_cap(flags["device"])}
             plan = make_plan(cohort.manifest(), cohort.topology(), cap | dict(flags))
         rank_plan, tensors = _loaded(plan, ranks, cohort, self._options.plan is not None)
@@ -151,7 +142,7 @@ class Binding:
         )
         group_of = {index: tensor.group for index, tensor in tensors.items()}
         engine = Engine(rank_plan, ranks, links, world.device, groups, group_of, self._options.transport)
-        weight = cohort.shards.count / len(cohort.members) if cohort.alone else 1.0
+        weight = 1 / len(cohort.members) if cohort.alone else 1.0
         return Part(plan, engine, tensors, Memory(engine(), tensors, self._options.master_weights), weight)
 
     def place(self, states: States, settings: list[Settings]) -> Loans:

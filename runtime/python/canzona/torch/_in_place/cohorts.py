@@ -10,7 +10,6 @@ from ..._planner import Error
 from .._describe.enums import PARAMETER_DTYPES
 from .._describe.manifest import Tensors, live_model
 from .._describe.mesh import Cuts, Mesh, Sharded, read_cuts
-from .._describe.model import local
 from .._describe.sharding import Shards
 from .._ranks.ranks import StoreRanks
 from .listing import Listed
@@ -23,7 +22,7 @@ _MIB = 1 << 20
 class Cohort:
     tensors: list[Listed]
     mesh: Mesh
-    alone: bool  # it has no matrix, so each rank updates its shards as tensors of their own
+    alone: bool  # nothing in it is cut or a matrix, so each rank has an engine of its own
     members: list[int] = field(
         default_factory=list
     )  # global ranks: replica after replica, each in its shards' order
@@ -44,12 +43,9 @@ class Cohort:
         for tensor in self.tensors:
             p = tensor.parameter
             entry = {"name": tensor.name, "dtype": PARAMETER_DTYPES.get(p.dtype, "fp32"), "stacked": False}
-            if self.alone and self.cuts_of(tensor).listed():
-                entry["shape"] = [local(p).numel()]
-            else:
-                entry |= {"shape": list(p.shape)} | tensor.keys | self.mesh.describe(p, not shards.on_mesh)
+            entry |= {"shape": list(p.shape)} | tensor.keys | self.mesh.describe(p, not shards.on_mesh)
             entries.append(entry | {"update": "matrix" if tensor.is_matrix else "elementwise"})
-        return [entry for entry in entries if all(entry["shape"])]
+        return entries
 
     def manifest(self) -> Tensors:
         entries = self.entries(self.shards)
@@ -108,45 +104,56 @@ def sort_into_cohorts(tensors: list[Listed], records: dict[int, Any], as_one: bo
     cohorts: list[Cohort] = []
     for mesh in [*meshes, Mesh()]:
         members = [t for t in tensors if id(t.parameter) in mesh.of] if mesh.of else whole
-        alone = not any(t.is_matrix for t in members) and (bool(cohorts) or not mesh.of)
+        alone = not mesh.of and not any(t.is_matrix for t in members)
         cohorts += [Cohort(members, mesh, alone)] if members else []
     return cohorts
 
 
+@dataclass(frozen=True)
+class _Held:
+    """What a rank tells the others of a cohort."""
+
+    copy: int  # the lowest rank of those that hold one copy of it together
+    place: tuple[int, int]  # its shard, and the number of shards
+    meshes: tuple[int, ...]  # the lowest rank of each of its meshes, or of the copy
+    weights: str
+    places: list[int]  # its shard, for each way in which the tensors are cut
+    form: str
+
+
+def _held(cohort: Cohort, rank: int, by_weights: bool) -> _Held:
+    dense, parameters = cohort.mesh.dense, [tensor.parameter for tensor in cohort.tensors]
+    meshes = dict.fromkeys(getattr(p, "device_mesh", None) for p in parameters)
+    return _Held(
+        min(dense.ranks, default=rank),
+        dense.place(),
+        tuple(rank if mesh is None else int(mesh.mesh.min()) for mesh in meshes),
+        digest_of(marks_of(parameters)) if by_weights else "",
+        [cuts.place()[0] for cuts in dict.fromkeys(map(cohort.cuts_of, cohort.tensors))],
+        digest_of(cohort.entries(cohort.shards)),
+    )
+
+
 def find_members(cohorts: list[Cohort], stage: StoreRanks, by_weights: bool) -> None:
-    """Collective. Copies of a cohort are replicas, unless they are to be told apart by their weights."""
-    ranks, mine = stage.members or [0], []
-    for cohort in cohorts:
-        dense = cohort.mesh.dense
-        weights = (
-            digest_of(marks_of(t.parameter for t in cohort.tensors)) if by_weights and stage.size > 1 else ""
-        )
-        places = [cuts.place()[0] for cuts in dict.fromkeys(map(cohort.cuts_of, cohort.tensors))]
-        first = dense.first_rank if dense.listed() else ranks[stage.rank]
-        mine.append(
-            (
-                first,
-                dense.place(),
-                weights,
-                places,
-                digest_of(cohort.entries(cohort.shards) if not cohort.alone else len(cohort.tensors)),
-            )
-        )
-    gathered = stage.gather(mine)
-    if len({repr([(told[1][1], told[4]) for told in theirs]) for theirs in gathered}) > 1:
+    """Collective. The copies on one mesh are replicas. So are all others, unless their weights are to decide."""
+    ranks = stage.members or [0]
+    gathered = stage.gather(
+        [_held(cohort, ranks[stage.rank], by_weights and stage.size > 1) for cohort in cohorts]
+    )
+    if len({repr([(held.place[1], held.form) for held in theirs]) for theirs in gathered}) > 1:
         raise Error("the ranks that hold one model have sharded it in different ways")
-    for number, cohort in enumerate(cohorts):
-        told = [theirs[number] for theirs in gathered]
-        copies: dict[int, list[int]] = {}
-        for rank in sorted(range(stage.size), key=lambda rank: told[rank][:2]):
-            copies.setdefault(told[rank][0], []).append(rank)
-        held = {first: [told[rank][2] for rank in copy] for first, copy in copies.items()}
-        members = [
-            rank for first, copy in copies.items() if held[first] == held[mine[number][0]] for rank in copy
-        ]
+    for cohort, told in zip(cohorts, zip(*gathered, strict=True), strict=True):
+        order = sorted(range(stage.size), key=[(held.copy, held.place) for held in told].__getitem__)
+        weights: dict[tuple[int, ...], list[str]] = {}
+        meshes_of = {rank: held.meshes for rank, held in zip(ranks, told, strict=True)}
+        units = [meshes_of[held.copy] for held in told]
+        for rank in order:
+            weights.setdefault(units[rank], []).append(told[rank].weights)
+        alike = {unit for unit, theirs in weights.items() if theirs == weights[units[stage.rank]]}
+        members = [rank for rank in order if units[rank] in alike]
         cohort.members = [ranks[rank] for rank in members]
         twin_of = {
-            cuts: next(rank for rank in members if told[rank][3][kind] == mine[number][3][kind])
+            cuts: next(rank for rank in members if told[rank].places[kind] == told[stage.rank].places[kind])
             for kind, cuts in enumerate(dict.fromkeys(map(cohort.cuts_of, cohort.tensors)))
         }
         cohort.twins = [twin_of[cohort.cuts_of(tensor)] for tensor in cohort.tensors]

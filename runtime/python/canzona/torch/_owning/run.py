@@ -104,6 +104,8 @@ class Run:
             self.gradients.clear()
             remove_all(self._handles)
             self.engine.close()
+        for key in [key for key, run in TRAINED_BY.items() if run is self]:
+            del TRAINED_BY[key]
 
     def take_parameters(self) -> None:
         """Before the engine changes them: brings every parameter into its buffer, and to rest."""
