@@ -86,6 +86,9 @@ class Training:
                 self.optimizer.step()
                 self.optimizer.zero_grad()
 
+    def state(self) -> dict[str, Any]:
+        return dict(zip(("model", "optimizer"), get_state_dict(self.model, self.optimizer), strict=True))
+
     def weights(self) -> dict[str, torch.Tensor]:
         state = self.model.state_dict()
         return {
@@ -107,14 +110,12 @@ def _hand_over(first: Training, second: Training, case: Case, folder: Path) -> N
         dist.barrier()
         second.model.load_state_dict(first.model.state_dict())
         return second.optimizer.load_state_dict(torch.load(folder / "state.pt", map_location="cpu"))
-    saved: dict[str, Any]
-    wanted: dict[str, Any]
-    saved, wanted = (
-        dict(zip("mo", get_state_dict(t.model, t.optimizer), strict=True)) for t in (first, second)
-    )
+    saved, wanted = map(Training.state, (first, second))
     dcp.save(saved, checkpoint_id=folder)  # type: ignore[attr-defined]
     dcp.load(wanted, checkpoint_id=folder)  # type: ignore[attr-defined]
-    set_state_dict(second.model, second.optimizer, model_state_dict=wanted["m"], optim_state_dict=wanted["o"])
+    set_state_dict(
+        second.model, second.optimizer, model_state_dict=wanted["model"], optim_state_dict=wanted["optimizer"]
+    )
     return None
 
 

@@ -1,7 +1,8 @@
 """A model, read once. All else takes this in its place."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -15,6 +16,20 @@ _WRAPPERS = ("_orig_mod", "_checkpoint_wrapped_module")
 
 def local(tensor: torch.Tensor) -> torch.Tensor:
     return tensor._local_tensor if isinstance(tensor, DTensor) else tensor
+
+
+def locals_of(tensors: Sequence[torch.Tensor]) -> Sequence[torch.Tensor]:
+    """With no line of Python for each, unless only some are DTensors."""
+    sharded = {issubclass(kind, DTensor) for kind in {*map(type, tensors)}}
+    if len(sharded) > 1:
+        return [*map(local, tensors)]
+    return [*map(attrgetter("_local_tensor"), tensors)] if True in sharded else tensors
+
+
+def all_on(device: torch.device, tensors: Sequence[torch.Tensor]) -> bool:
+    if device.type == "cpu":
+        return all(map(attrgetter("is_cpu"), tensors))
+    return {*map(torch.Tensor.get_device, tensors)} <= {device.index}
 
 
 def is_flattened(tensor: torch.Tensor) -> bool:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import NoneType
 from typing import Any
 
 import torch
@@ -43,6 +44,8 @@ class State:
         """Starts afresh where the trainer has removed a parameter's placeholders, as it would its state."""
         for slot, fields in self.fields.items():
             entry = shown.get(slot.parameter) or {}
+            if entry and {*map(type, entry.values())} == {NoneType}:
+                continue
             if any(value is not None and field in fields for field, value in entry.items()):
                 raise Error(
                     f'the state of "{slot.name}" cannot be set through `state`; use load_state_dict(), or '

@@ -11,14 +11,12 @@ from torch import nn
 from torch.distributed.tensor import DTensor
 
 from ..._planner import Error
-from .._describe.model import Model, device_of, is_flattened, local
+from .._describe.model import Model, all_on, device_of, is_flattened, locals_of
 from .._describe.settings import Settings, default_settings, follow_cycled_momentum, own
 from .._describe.structure import Keys
 from .groups import Rules, in_our_words
 
-_DTYPE, _SHAPE, _DEVICE, _TRAINS = (
-    attrgetter(name) for name in ("dtype", "shape", "device", "requires_grad")
-)
+_DTYPE, _SHAPE, _TRAINS = map(attrgetter, ("dtype", "shape", "requires_grad"))
 
 
 @dataclass(eq=False)
@@ -100,12 +98,15 @@ class Listing:
         return [[str(group.get(key)) for key in (*fixed, "normalize_rows", "stacked")] for group in settings]
 
     def _present_form(self) -> list[Any]:
-        shards = [*map(local, self._parameters)]
+        shards = locals_of(self._parameters)
         return [
             [group.get("optimizer") for group in self._groups],
             self._fixed(),
-            *([*map(read, shards)] for read in (_SHAPE, _DTYPE, _DEVICE)),
-            [p._spec.placements for p in self._parameters if isinstance(p, DTensor)],
+            *([*map(read, shards)] for read in (_SHAPE, _DTYPE)),
+            all_on(self.device, shards),
+            []
+            if shards is self._parameters
+            else [p._spec.placements for p in self._parameters if isinstance(p, DTensor)],
         ]
 
     def is_current(self, groups: list[Settings]) -> bool:

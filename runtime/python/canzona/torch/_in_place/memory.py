@@ -1,6 +1,7 @@
 """Hands the engine the addresses of parameters, gradients and state, as they are at this step."""
 
-from collections.abc import Callable, MutableMapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
@@ -11,7 +12,7 @@ from torch.distributed.tensor import DTensor, Replicate
 from ... import _runtime
 from ..._planner import Error
 from .._describe.enums import DTYPE_CODES
-from .._describe.model import local
+from .._describe.model import all_on, local, locals_of
 from .listing import Listed
 from .replicas import reduced_gradient
 
@@ -19,7 +20,7 @@ States = MutableMapping[torch.Tensor, dict[str, Any]]
 MASTER = "master_param"
 _FLOAT = torch.float32
 _PLAIN = {torch.Tensor, torch.nn.Parameter}
-_DTYPE, _DEVICE, _GRAD, _LOCAL = (attrgetter(name) for name in ("dtype", "device", "grad", "_local_tensor"))
+_DTYPE, _GRAD, _LAYOUT = map(attrgetter, ("dtype", "grad", "layout"))
 # The fields of canzona_place.
 _PARAMETER, _MASTER, _GRADIENT, _GRADIENT_DTYPE, _FIRST, _SECOND, _STEP, _RADII = range(8)
 
@@ -44,13 +45,13 @@ class Loans:
         written: bool,
     ) -> list[int]:
         """The usual case takes no line of Python for each tensor."""
-        shards = [*map(_LOCAL, tensors)] if {*map(type, tensors)} == {DTensor} else tensors
+        shards = locals_of(tensors)
         if not (
             {*map(type, shards)} <= _PLAIN
-            and not any(map(attrgetter("is_sparse"), shards))
+            and (written or {*map(_LAYOUT, shards)} <= {torch.strided})
             and [*map(torch.Tensor.numel, shards)] == numels
             and [*map(_DTYPE, shards)] == dtypes
-            and {*map(_DEVICE, shards)} <= {self.device}
+            and all_on(self.device, shards)
             and all(map(torch.Tensor.is_contiguous, shards))
         ):
             shards = [
@@ -80,6 +81,10 @@ class Loans:
                 tensor.sub_(tensor.float()).add_(copy.to(tensor.device))
             else:
                 tensor.copy_(copy)
+
+
+def _fill(column: list[int], rows: list[int], values: Iterable[int]) -> None:
+    deque(map(column.__setitem__, rows, values), 0)  # a loop that runs in C
 
 
 def _like(parameter: torch.Tensor) -> torch.Tensor:
@@ -114,6 +119,7 @@ class Memory:
         self._numels = [local(p).numel() for p in self._parameters]
         self._dtypes = [p.dtype if p.dtype == torch.bfloat16 else _FLOAT for p in self._parameters]
         self._placements = [getattr(p, "placements", None) for p in self._parameters]
+        self._changed: list[torch.Tensor] = []  # those that have a gradient
         fields: dict[str, _Field] = {}
         for row, (index, tensor) in enumerate(tensors.items()):
             numel, (lines, radii) = self._numels[row], runtime.state_sizes(index)
@@ -142,7 +148,9 @@ class Memory:
     def _state(self, entries: list[dict[str, Any]], wanted: _Field) -> list[torch.Tensor]:
         key = wanted.key
         tensors: list[Any] = [entries[row].get(key) for row in wanted.rows]
-        if not {*map(type, tensors)} <= {torch.Tensor, DTensor} or {*map(_DTYPE, tensors)} != {_FLOAT}:
+        if not {*map(type, tensors)} <= {torch.Tensor, DTensor} or {*map(_DTYPE, locals_of(tensors))} != {
+            _FLOAT
+        }:
             for i, (row, value) in enumerate(zip(wanted.rows, tensors, strict=True)):
                 fresh = (
                     self._fresh(key, row, wanted.numels[i])
@@ -165,8 +173,10 @@ class Memory:
             present, numels, dtypes, lambda i: f'the gradient of "{self._tensors[rows[i]].name}"', False
         )
         loans.keep(present)
-        for row, address, dtype in zip(rows, addresses, dtypes, strict=True):
-            columns[_GRADIENT][row], columns[_GRADIENT_DTYPE][row] = address, DTYPE_CODES[dtype]
+        self._changed = [*map(self._parameters.__getitem__, rows)]
+        _fill(columns[_GRADIENT], rows, addresses)
+        if torch.bfloat16 in dtypes:
+            _fill(columns[_GRADIENT_DTYPE], rows, map(DTYPE_CODES.__getitem__, dtypes))
 
     def place(self, runtime: _runtime.Runtime, states: States, loans: Loans) -> None:
         """Makes any state that is missing."""
@@ -185,12 +195,11 @@ class Memory:
             addresses = loans.addresses(
                 self._state(entries, wanted), wanted.numels, [_FLOAT] * len(wanted.rows), name_of, True
             )
-            for row, address in zip(wanted.rows, addresses, strict=True):
-                columns[wanted.column][row] = address
+            _fill(columns[wanted.column], wanted.rows, addresses)
         runtime.place(self._indices, columns)
 
     def note_changes(self) -> None:
         """Autograd must refuse graphs that saved the old weights."""
-        changed = [p for p in self._parameters if p.grad is not None]
-        shards = [p._local_tensor for p in changed if isinstance(p, DTensor)] if any(self._placements) else []
-        torch.autograd.graph.increment_version(changed + shards)
+        changed, self._changed = self._changed, []
+        shards = locals_of(changed)
+        torch.autograd.graph.increment_version(changed if shards is changed else [*changed, *shards])

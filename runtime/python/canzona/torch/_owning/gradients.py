@@ -17,6 +17,14 @@ from .replicated import Replicated
 from .storage import Slot, Storage
 
 
+def _as_held(parameter: DTensor, grad: DTensor) -> DTensor:
+    return (
+        grad
+        if grad.placements == parameter.placements
+        else grad.redistribute(placements=parameter.placements)
+    )
+
+
 class Gradients:
     def __init__(self, storage: Storage, replicated: Replicated, wrappers: Wrappers) -> None:
         self.sync = True
@@ -47,7 +55,7 @@ class Gradients:
     def _before(self, slot: Slot, grad: torch.Tensor | None) -> torch.Tensor | None:
         self._through_autograd.add(slot)
         if isinstance(grad, DTensor) and isinstance(slot.parameter, DTensor):
-            return grad.redistribute(placements=slot.parameter.placements)
+            return _as_held(slot.parameter, grad)
         return grad if grad is None else self._replicated.complete(slot, grad)
 
     def _after(self, slot: Slot, parameter: torch.Tensor) -> None:
@@ -71,7 +79,7 @@ class Gradients:
 
     def _dense(self, slot: Slot, grad: torch.Tensor) -> torch.Tensor:
         if isinstance(grad, DTensor) and isinstance(slot.parameter, DTensor):
-            grad = grad.redistribute(placements=slot.parameter.placements)
+            grad = _as_held(slot.parameter, grad)
         return local(grad).detach().to_dense()
 
     def _copy(self, slot: Slot) -> None:

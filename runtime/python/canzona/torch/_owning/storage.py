@@ -33,9 +33,13 @@ def _window(flat: torch.Tensor, offset: int, numel: int, dtype: torch.dtype) -> 
 
 
 def _same_memory(tensor: torch.Tensor, view: torch.Tensor) -> bool:
-    if tensor.is_sparse or (tensor.shape, tensor.dtype) != (view.shape, view.dtype):
-        return False
-    return tensor.data_ptr() == view.data_ptr() and tensor.is_contiguous()
+    return (
+        not tensor.is_sparse
+        and tensor.data_ptr() == view.data_ptr()
+        and tensor.dtype is view.dtype
+        and tensor.shape == view.shape
+        and tensor.is_contiguous()
+    )
 
 
 def _set_data(parameter: torch.Tensor, data: torch.Tensor) -> None:
