@@ -273,3 +273,45 @@ def test_memory_that_has_been_freed_is_an_error_and_no_crash():
     optimizer.state[model.up.weight]["momentum_buffer"].untyped_storage().resize_(0)
     with pytest.raises(canzona.Error, match=r'momentum_buffer of "up\.weight" has been freed'):
         train(model, optimizer, [1])
+
+
+def test_equal_names_and_edited_groups_meet_the_same_rules():
+    table, linear, late = nn.Embedding(100, 8), nn.Linear(8, 8, bias=False), nn.Embedding(100, 8)
+    optimizer = Muon([*table.named_parameters(), *linear.named_parameters()], vocab_size=100)
+    optimizer.param_groups[0]["params"] += [late.weight, linear.weight]
+    optimizer.step()
+    assert ["exp_avg" in optimizer.state[m.weight] for m in (table, linear, late)] == [True, False, True]
+    optimizer.param_groups[0]["params"].append(nn.Parameter(torch.zeros(4, 64, 64)))
+    with pytest.raises(canzona.Error, match="stacked=True"):
+        optimizer.step()
+
+
+def test_a_tensor_keeps_its_name_when_others_come_and_go():
+    tensors = {"conv.weight": torch.randn(4, 6, 3), "experts.w": torch.randn(4, 6, 3)}
+    optimizer = Muon([(name, nn.Parameter(values)) for name, values in tensors.items()], **SETTINGS)
+    members = optimizer.param_groups[0]["params"]
+    members[:] = [members[1], nn.Parameter(torch.randn(5, 5))]
+    random_steps(optimizer, Plain())
+    assert optimizer.param_groups[0]["param_names"][0] == "experts.w"
+
+
+def test_a_tensor_lr_reaches_both_optimizers_once():
+    model, lr = Net(), torch.tensor(0.02)
+    optimizer = Muon(model.named_parameters(), lr)
+    schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+    for change, expected in ((schedule.step, 0.01), (lambda: lr.fill_(0.003), 0.003)):
+        train(model, optimizer, [0]), change(), train(model, optimizer, [1])
+        assert [float(group["lr"]) for group in optimizer.param_groups] == pytest.approx([expected] * 2)
+
+
+def test_a_load_restores_every_setting_runs_hooks_last_and_refuses_another_shape():
+    model = Net()
+    optimizer = muon_for(model)
+    saved = copy.deepcopy(train(model, optimizer, [0]) and optimizer.state_dict())
+    optimizer.param_groups[0]["extra_scale"] = 3.0
+    optimizer.register_load_state_dict_post_hook(lambda o: o.state[model.down.weight].clear())
+    saved["state"][0]["momentum_buffer"] = saved["state"][0]["momentum_buffer"].T.contiguous()
+    optimizer.load_state_dict(saved)
+    assert "extra_scale" not in optimizer.param_groups[0] and not optimizer.state[model.down.weight]
+    with pytest.raises(canzona.Error, match=r'momentum_buffer of "up\.weight" has the shape \[12, 30\]'):
+        train(model, optimizer, [1])

@@ -258,6 +258,20 @@ def test_a_gradient_whose_sum_is_still_open_is_summed():
     plain.assert_followed(optimizer)
 
 
+@on_ranks(2)
+def test_state_from_another_sharding_is_brought_to_its_parameters():
+    mesh, plain = init_device_mesh("cpu", (2,)), Plain()
+    torch.manual_seed(0)
+    p = nn.Parameter(distribute_tensor(torch.randn(8, 8), mesh, [Shard(0)]))
+    optimizer = Muon([("w", p)], **SETTINGS)
+    for change in (lambda m: m.redistribute(placements=[Shard(1)]), whole, whole):
+        p.grad = like(p, torch.randn(8, 8))
+        plain.step(optimizer.param_groups)
+        optimizer.step()
+        optimizer.state[p]["momentum_buffer"] = change(optimizer.state[p]["momentum_buffer"])
+    plain.assert_followed(optimizer)
+
+
 @pytest.mark.parametrize("zeros_first", [False, True])
 @on_ranks(2)
 def test_gradients_that_nobody_has_averaged_are_refused(zeros_first):

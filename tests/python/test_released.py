@@ -6,7 +6,7 @@ import warnings
 import pytest
 import torch
 from forks import fork
-from small_model import optimizer_for
+from small_model import assert_identical, optimizer_for
 from test_muon_trainers import as_the_trainer_groups_it
 from test_trainers import assert_close, plain_loop, run_trainer
 from torch import nn
@@ -61,7 +61,7 @@ def take_steps(model, optimizer, steps):
 def test_optimizer_goes_on_with_the_matrices_that_it_saved(name, way):
     sample, model = torch.load(SAMPLES / "coarse-parts" / f"{name}.pt"), with_finer_parts()
     optimizer = optimizer_for(model, name)
-    with pytest.warns(RuntimeWarning, match=r"saved as one matrix each.*qkv_proj.*experts"):
+    with pytest.warns(RuntimeWarning, match=r"saved as fewer matrices.*qkv_proj.*experts"):
         if way == "folder":
             optimizer.load(SAMPLES / "coarse-parts" / name)
         else:
@@ -70,6 +70,19 @@ def test_optimizer_goes_on_with_the_matrices_that_it_saved(name, way):
     torch.testing.assert_close(
         take_steps(model, optimizer, [2, 3]), sample["two steps later"], rtol=0, atol=2e-5
     )
+
+
+def test_a_run_that_went_on_coarsely_resumes_from_each_ranks_file():
+    def one_rank():
+        model, resumed = with_finer_parts(), with_finer_parts()
+        first, second = optimizer_for(model, coarse_parts=True), optimizer_for(resumed)
+        resumed.load_state_dict(take_steps(model, first, [0, 1]))
+        first.consolidate_state_dict()
+        with pytest.warns(RuntimeWarning, match="saved as fewer matrices"):
+            second.load_state_dict(first.state_dict())
+        assert_identical(take_steps(resumed, second, [2]), take_steps(model, first, [2]))
+
+    fork(3, one_rank)
 
 
 def test_muon_takes_their_momentum_whatever_its_parts():

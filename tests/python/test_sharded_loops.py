@@ -6,6 +6,7 @@ import signal
 import threading
 import time
 import warnings
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -93,6 +94,39 @@ def test_a_missing_sum_over_tp_is_caught_when_it_first_shows():
         for size in (0, float("inf"), 0, 0, 0, 1, 1, 1):
             model["norm"].weight.grad = torch.full((4,), size * (1.0 + dist.get_rank()))
             optimizer.step()
+
+
+@pytest.mark.parametrize("named", [False, True])
+@on_ranks(4)
+def test_a_partial_gradient_under_fsdp_over_tp_is_summed_or_refused(named):
+    mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("dp", "tp"))
+    model = nn.ModuleDict({"up": nn.Linear(4, 8), "norm": nn.RMSNorm(4)})
+    fully_shard(parallelize_module(model, mesh["tp"], {"up": ColwiseParallel()}).norm, mesh=mesh["dp"])
+    fully_shard(model.up, mesh=mesh["dp"])
+    optimizer = optimizer_for(model, sum_over_tp=["norm.*"] * named)
+    model.norm.weight.grad = torch.full_like(model.norm.weight, 1.0 + mesh["tp"].get_local_rank())
+    with nullcontext() if named else pytest.raises(canzona.Error, match="sum_over_tp"):
+        optimizer.step()
+        assert optimizer.grad_norm == 6
+
+
+@on_ranks(2)
+def test_plain_tensors_beside_a_frozen_sharded_part_are_replicas():
+    def freeze(model):
+        model.extra.requires_grad_(False)
+
+    freeze(model := Net())
+    fully_shard(model.extra, mesh=init_device_mesh("cpu", (2,)))
+    assert_same_training(
+        train(model, optimizer_for(model), range(3), dist.get_rank(), 2), alone(change=freeze)
+    )
+
+
+@on_ranks(2)
+def test_sharding_after_the_optimizer_is_refused():
+    optimizer = optimizer_for(model := Net())
+    with pytest.raises(canzona.Error, match=r"sharded since.*canzona\.torch\.Muon"):
+        train(fully_shard(model, mesh=init_device_mesh("cpu", (2,))), optimizer, [0])
 
 
 @pytest.mark.parametrize("compiled_first", [False, True])

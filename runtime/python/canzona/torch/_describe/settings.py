@@ -36,7 +36,9 @@ def spelt_out(group: Mapping[str, Any]) -> Settings:
     if "betas" in settings:
         settings["beta1"], settings["beta2"] = settings.pop("betas")
     if not isinstance(settings.get("coefficients", ""), str):
-        numbers = torch.as_tensor(settings["coefficients"], dtype=torch.float64).flatten().tolist()
+        numbers = (
+            torch.as_tensor(settings["coefficients"], dtype=torch.float64, device="cpu").flatten().tolist()
+        )
         settings["coefficients"] = ",".join(map(str, numbers))
     return settings
 
@@ -106,8 +108,8 @@ def marked_rule(group: Mapping[str, Any]) -> str | None:
 
 
 def adamw_only(groups: list[Settings]) -> set[int]:
-    """The ids of parameters whose group asks for AdamW."""
-    asking = [group for group in groups if marked_rule(group) == "adamw" or not group.get("use_muon", True)]
+    """The ids of parameters whose group asks for AdamW in the words that `Optimizer` reads."""
+    asking = [g for g in groups if str(g.get("optimizer")).lower() == "adamw" or not g.get("use_muon", True)]
     return {id(p) for group in asking for p in group["params"]}
 
 

@@ -44,10 +44,11 @@ class Shards:
 
 
 def _mesh_of(model: Model, trained: set[int]) -> Mesh:
-    """Frozen tensors decide it only if no trained one is cut, and need not fit it."""
+    """Frozen tensors need not fit it. If no trained one is cut, their TP still shows which ranks share a batch."""
     tensors = read_cuts([(named.name, named.parameter) for named in model.first.values()], model.fsdp)
     ours = [found for found in tensors if id(found.tensor) in trained]
-    mesh = Mesh.around(ours if any(found.cuts.listed() for found in ours) else tensors)
+    is_cut = any(found.cuts.listed() for found in ours)
+    mesh = Mesh.around(ours) if is_cut else Mesh(Cuts(Mesh.around(tensors).dense.tp))
     for found in mesh.take(ours, lambda _: True):
         if found.cuts != Cuts() or not mesh.is_flat:
             raise Error(

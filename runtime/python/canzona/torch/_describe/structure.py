@@ -1,5 +1,6 @@
 """Which matrices a tensor holds, and whether its module says that it is none."""
 
+import re
 import warnings
 from typing import Any
 
@@ -9,6 +10,7 @@ from .attention import describe_attention, query_key_value
 from .model import Model, Named
 
 Keys = dict[str, Any]  # of a manifest's tensor
+_CONVOLUTION = re.compile(r"(^|[._])(dw|pw)?conv(olution|s)?_?(\d+d?)?([._]\d+)?([._](weight|kernel))?$")
 _STACK_NAMES = ("expert", "moe.", ".input_linear.", ".output_linear.")
 
 
@@ -18,16 +20,17 @@ def stack_keys(shape: list[int], stacked: bool) -> Keys:
 
 def is_stack(name: str, shape: list[int], module: nn.Module | None = None) -> bool | None:
     """Of three or more dimensions: whether all but the last two count matrices, or None if nothing says."""
-    words = name.lower()
-    if isinstance(module, nn.modules.conv._ConvNd):
+    path = name.lower()
+    if isinstance(module, nn.modules.conv._ConvNd) or (module is None and _CONVOLUTION.search(path)):
         return False
-    if shape[-2] == 2 and len(shape) > 3:  # the rows of two matrices may alternate
+    # The rows of two matrices may alternate, and experts may be convolutions.
+    if (len(shape) > 3 and shape[-2] == 2) or (len(shape) > 4 and shape[-2] == shape[-1] < 8):
         return None
-    if any(word in words for word in _STACK_NAMES) or shape[0] == getattr(module, "num_experts", None):
-        return not (module is None and "conv" in words and len(shape) > 3)
-    if "w13" in words.split(".")[-2:] and shape[-3] == 2:
+    if any(word in path for word in _STACK_NAMES) or shape[0] == getattr(module, "num_experts", None):
         return True
-    return False if "conv" in words else None
+    if "w13" in path.split(".")[-2:] and shape[-3] == 2:
+        return True
+    return False if _CONVOLUTION.search(path) else None
 
 
 def warn_of_unknown_stacks(names: list[str]) -> None:

@@ -22,9 +22,16 @@ _REMEDIES = {
 }
 
 
-def label(state_dict: Mapping[str, Any], layout: Layout, plan_hash: str, whole: bool) -> dict[str, Any]:
+def label(
+    state_dict: Mapping[str, Any], layout: Layout, plan_hash: str, whole: bool, coarse: bool
+) -> dict[str, Any]:
     labelled: Any = OrderedDict(state_dict)
-    labelled._metadata = {"names": [names for _, names in layout], "plan": plan_hash, "whole": whole}
+    labelled._metadata = {
+        "names": [names for _, names in layout],
+        "plan": plan_hash,
+        "whole": whole,
+        "coarse": coarse,
+    }
     return labelled  # type: ignore[no-any-return]
 
 

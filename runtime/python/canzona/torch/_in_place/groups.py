@@ -51,7 +51,9 @@ def in_our_words(given: Mapping[str, Any]) -> Settings:
 
 
 def without_kernel_choices(given: Mapping[str, Any]) -> Settings:
-    return {key: value for key, value in given.items() if key not in _UNUSED}
+    return {
+        k: v for k, v in given.items() if k not in _UNUSED and not (k in ("amsgrad", "maximize") and not v)
+    }
 
 
 @dataclass
@@ -168,6 +170,8 @@ class Rules:
             halves.append(theirs | settings | part_of(group, is_matrix) | {"optimizer": "muon"})
         if not all(is_matrix) or not halves:
             settings = self.adamw_settings(defaults, group, any(is_matrix) or FOR_MATRICES in group)
+            if halves and "initial_lr" in theirs and "lr" in self.adamw | (group.get("adamw") or {}):
+                settings["initial_lr"] = settings["lr"]
             halves.append(
                 theirs | settings | part_of(group, [not m for m in is_matrix]) | {"optimizer": "adamw"}
             )
@@ -206,3 +210,27 @@ def planned_updates(plan: _planning.Plan | None) -> tuple[dict[str, str], Settin
     return {entry["name"]: entry["update"] for entry in document["manifest"]["tensors"]}, document["options"][
         "settings"
     ]
+
+
+class SharedRates:
+    """One tensor as the lr of a group's two halves.
+
+    AdamW's half gets a copy, or a scheduler would scale the tensor twice. The copy follows changes of the
+    tensor alone.
+    """
+
+    def __init__(self) -> None:
+        self._pairs: list[tuple[torch.Tensor, torch.Tensor]] = []
+        self._versions: list[tuple[int, int]] = []
+
+    def part(self, halves: list[Settings]) -> None:
+        if len(halves) == 2 and isinstance(lr := halves[0]["lr"], torch.Tensor) and lr is halves[1]["lr"]:
+            halves[1]["lr"] = copy = lr.detach().clone()
+            self._pairs.append((lr, copy))
+            self._versions.append((lr._version, copy._version))
+
+    def follow(self) -> None:
+        for i, ((lr, copy), versions) in enumerate(zip(self._pairs, self._versions, strict=True)):
+            if lr._version != versions[0] and copy._version == versions[1]:
+                copy.copy_(lr)
+            self._versions[i] = (lr._version, copy._version)

@@ -11,10 +11,11 @@ from torch import nn
 from torch.distributed.tensor import DTensor
 
 from ..._planner import Error
-from .._describe.model import Model, all_on, device_of, is_flattened, locals_of
+from .._describe.model import all_on, device_of, is_flattened, locals_of
 from .._describe.settings import Settings, default_settings, follow_cycled_momentum, own
 from .._describe.structure import Keys
 from .groups import Rules, in_our_words
+from .roll import Record
 
 _DTYPE, _SHAPE, _TRAINS = map(attrgetter, ("dtype", "shape", "requires_grad"))
 
@@ -47,34 +48,32 @@ class Listing:
     """A tensor is trained from when it requires a gradient or has one, for as long as it is in a group."""
 
     def __init__(
-        self, groups: list[Settings], names: list[list[str]], rules: Rules, trained: set[int]
+        self, groups: list[Settings], records: list[list[Record]], rules: Rules, trained: set[int]
     ) -> None:
         self.tensors: list[Listed] = []
         self.sources: list[tuple[int, str]] = []  # each of the engine's groups: its number, and its optimizer
         self._groups = [*groups]
         self._members = [[*group["params"]] for group in groups]
         self._idle: list[nn.Parameter] = []
-        taken: set[str] = set()
+        taken: set[int] = set()
         for number, group in enumerate(groups):
-            self._require_matrices(group)
-            for name, p in zip(names[number], group["params"], strict=True):
-                refuse_flat(name, p)
+            for record, p in zip(records[number], group["params"], strict=True):
+                refuse_flat(name := record.name, p)
+                if id(p) in taken:  # a tied tensor may be listed twice
+                    continue
+                taken.add(id(p))
                 if not p.numel() or not (id(p) in trained or p.requires_grad or p.grad is not None):
                     self._idle += [p] if p.numel() else []
                     continue
                 if not p.is_floating_point():
                     raise Error(f'"{name}" is {p.dtype}; Muon trains real floating-point tensors')
                 keys = rules.keys_of(name, list(p.shape), group)
-                is_matrix = group["optimizer"] == "muon" and p.ndim > 1 + bool(keys.get("stacked"))
+                is_matrix = group["optimizer"] == "muon" and p.ndim > 1 and not record.is_stray
                 if (source := (number, "muon" if is_matrix else "adamw")) not in self.sources[-2:]:
                     self.sources.append(source)
-                unique = f"{name}#{len(self.tensors)}" if name in taken else name
-                taken.add(unique)
                 at = len(self.sources) - 1 - (self.sources[-1] != source)
-                self.tensors.append(Listed(unique, p, at, is_matrix, keys))
+                self.tensors.append(Listed(name, p, at, is_matrix, keys))
         self._parameters = [tensor.parameter for tensor in self.tensors]
-        if len(set(map(id, self._parameters))) < len(self._parameters):
-            raise Error("a parameter is listed twice in param_groups")
         self.device = device_of(self._parameters or chain(*self._members))
         self._form = self._present_form()
         told = [
@@ -82,14 +81,6 @@ class Listing:
             for t in self.tensors
         ]
         self.digest = int(hashlib.sha256(repr([told, self._fixed()]).encode()).hexdigest()[:12], 16)
-
-    @staticmethod
-    def _require_matrices(group: Settings) -> None:
-        if group["optimizer"] == "muon" and group["params"] and all(p.ndim == 1 for p in group["params"]):
-            raise Error(
-                "a group's matrices have been replaced by a flat partition, as DeepSpeed ZeRO and the first FSDP do, "
-                "and Muon needs matrices; use FSDP2's fully_shard, or DDP"
-            )
 
     def _fixed(self) -> list[Any]:
         """What the engine cannot change once it has started."""
@@ -131,30 +122,12 @@ class Listing:
             group = self._groups[number]
             if group.get("maximize") or group.get("amsgrad"):
                 raise Error("a group has maximize or amsgrad, which canzona.torch.Muon does not")
-            if optimizer != group["optimizer"]:  # a vector that the trainer has put among the matrices
+            if optimizer != group["optimizer"]:  # the trainer has put it among the matrices
                 group = rules.adamw_settings(defaults, group, True)
             follow_cycled_momentum(group)
-            found.append(default_settings(optimizer) | own(optimizer, in_our_words(group)))
+            found.append(settings := default_settings(optimizer) | own(optimizer, in_our_words(group)))
+            if (
+                isinstance(lr := settings["lr"], float) and -1e-12 < lr < 0
+            ):  # a schedule's rounding, at its end
+                settings["lr"] = 0.0
         return found
-
-
-def names_of(group: Settings, number: int, known: dict[int, str], model: Model | None) -> list[str]:
-    """Brings "param_names" into line with "params", which the trainer may have edited.
-
-    `known` has the names that tensors had before, by their ids. A new tensor in an old one's place takes its name.
-    """
-    params, names = group["params"], group.get("param_names")
-    if names is None:
-        return [f"param_groups[{number}][{index}]" for index in range(len(params))]
-    before = [known.get(id(p)) for p in params]
-    if len(names) != len(params) or set(before) == set(names):
-        names = group["param_names"] = [
-            name
-            or (
-                model.first[id(p)].name
-                if model and id(p) in model.first
-                else f"param_groups[{number}][{index}]"
-            )
-            for index, (name, p) in enumerate(zip(before, params, strict=True))
-        ]
-    return list(names)

@@ -7,7 +7,7 @@ from operator import attrgetter
 from typing import Any
 
 import torch
-from torch.distributed.tensor import DTensor, Replicate
+from torch.distributed.tensor import DTensor, Replicate, distribute_tensor
 
 from ... import _runtime
 from ..._planner import Error
@@ -18,9 +18,10 @@ from .replicas import reduced_gradient
 
 States = MutableMapping[torch.Tensor, dict[str, Any]]
 MASTER = "master_param"
+_SMALL = ("step", "mean_square", "radius")
 _FLOAT = torch.float32
 _PLAIN = {torch.Tensor, torch.nn.Parameter}
-_DTYPE, _GRAD, _LAYOUT = map(attrgetter, ("dtype", "grad", "layout"))
+_DTYPE, _GRAD, _LAYOUT, _SHAPE = map(attrgetter, ("dtype", "grad", "layout", "shape"))
 # The fields of canzona_place.
 _PARAMETER, _MASTER, _GRADIENT, _GRADIENT_DTYPE, _FIRST, _SECOND, _STEP, _RADII = range(8)
 
@@ -76,7 +77,8 @@ class Loans:
         return copy
 
     def give_back(self) -> None:
-        for tensor, copy in self._written:
+        for written, copy in self._written:
+            tensor = written.data  # which leaves the version to `note_changes`
             if tensor.dtype == torch.float64:  # it keeps the bits that the copy had no room for
                 tensor.sub_(tensor.float()).add_(copy.to(tensor.device))
             else:
@@ -108,6 +110,31 @@ class _Field:
     column: int
     rows: list[int]
     numels: list[int]
+    forms: list[Any]
+
+
+def _forms(tensors: Sequence[Any]) -> list[Any]:
+    """Each one's shape, and how it is sharded."""
+    if not any(issubclass(kind, DTensor) for kind in {*map(type, tensors)}):
+        return [*map(_SHAPE, tensors)]
+    return [
+        (t._spec.mesh, t._spec.placements, t._spec.shape) if isinstance(t, DTensor) else t.shape
+        for t in tensors
+    ]
+
+
+def _held_as(model: torch.Tensor, value: Any, name: str) -> torch.Tensor:
+    """State that was loaded from another sharding, or as another type."""
+    tensor = value if isinstance(value, torch.Tensor) else torch.tensor(value, device="cpu")
+    if tensor.shape != model.shape and model.numel() > 1:
+        raise Error(f"{name} has the shape {list(tensor.shape)}, and should have {list(model.shape)}")
+    if _forms([tensor]) != _forms([model]):
+        tensor = (tensor.full_tensor() if isinstance(tensor, DTensor) else tensor).reshape(model.shape)
+        if isinstance(model, DTensor):
+            tensor = distribute_tensor(
+                tensor.detach(), model.device_mesh, model.placements, src_data_rank=None
+            )
+    return tensor.float()
 
 
 class Memory:
@@ -132,7 +159,7 @@ class Memory:
                 keys = [("step", _STEP, 1), ("exp_avg", _FIRST, numel), ("exp_avg_sq", _SECOND, numel)]
             keys += [(MASTER, _MASTER, numel)] if with_masters and self._dtypes[row] == torch.bfloat16 else []
             for key, column, size in keys:
-                found = fields.setdefault(key, _Field(key, column, [], []))
+                found = fields.setdefault(key, _Field(key, column, [], [], []))
                 found.rows.append(row)
                 found.numels.append(size)
         self._fields = [*fields.values()]
@@ -148,16 +175,16 @@ class Memory:
     def _state(self, entries: list[dict[str, Any]], wanted: _Field) -> list[torch.Tensor]:
         key = wanted.key
         tensors: list[Any] = [entries[row].get(key) for row in wanted.rows]
-        if not {*map(type, tensors)} <= {torch.Tensor, DTensor} or {*map(_DTYPE, locals_of(tensors))} != {
-            _FLOAT
-        }:
+        is_usual = {*map(type, tensors)} <= {torch.Tensor, DTensor} and _forms(tensors) == wanted.forms
+        if not is_usual or {*map(_DTYPE, locals_of(tensors))} != {_FLOAT}:
             for i, (row, value) in enumerate(zip(wanted.rows, tensors, strict=True)):
-                fresh = (
-                    self._fresh(key, row, wanted.numels[i])
-                    if value is None
-                    else torch.as_tensor(value).float()
+                if value is None:
+                    value = self._fresh(key, row, wanted.numels[i])
+                like = self._fresh(key, row, wanted.numels[i]) if key in _SMALL else self._parameters[row]
+                tensors[i] = entries[row][key] = _held_as(
+                    like, value, f'{key} of "{self._tensors[row].name}"'
                 )
-                tensors[i] = entries[row][key] = fresh
+            wanted.forms = _forms(tensors)
         return tensors
 
     def _gradients(self, loans: Loans, columns: list[list[int]]) -> None:

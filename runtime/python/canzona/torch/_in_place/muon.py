@@ -25,9 +25,10 @@ from .._ranks import gpu, lifetime
 from .._ranks.engine import Transport
 from .binding import Binding, Options
 from .fields import has_fields, load_fields
-from .groups import Rules, in_our_words, matches, planned_updates, without_kernel_choices
-from .listing import Listing, names_of, refuse_flat
+from .groups import Rules, SharedRates, in_our_words, matches, planned_updates, without_kernel_choices
+from .listing import Listing, refuse_flat
 from .memory import Loans
+from .roll import Record, Roll
 from .world import World
 
 
@@ -133,7 +134,7 @@ class Muon(torch.optim.Optimizer):
         self._rules = Rules(spelt_out(without_kernel_choices(adamw)), vocab_size, stacked, listed, updates)
         self._rules.adamw_settings(defaults, {}, False)
         self._options = Options(plan, flags, master_weights, Transport(timeout, wire))
-        self._group = _Group(process_group)
+        self._group, self._roll = _Group(process_group), Roll()
         self._forget()
         self._model = weakref.ref(unwrap(model)) if model is not None else None
         groups = listed_groups(params)
@@ -148,7 +149,7 @@ class Muon(torch.optim.Optimizer):
     def _forget(self) -> None:
         """What a copy does not get."""
         self._model = None
-        self._names: dict[int, str] = {}  # by the tensors' ids
+        self._rates = SharedRates()
         self._world: World | None = None
         self._binding: Binding | None = None
         self._squares: torch.Tensor | None = None
@@ -163,12 +164,11 @@ class Muon(torch.optim.Optimizer):
         for parameter in group["params"]:
             if not isinstance(parameter, torch.Tensor):
                 raise TypeError(f"an optimizer takes tensors, not {type(parameter).__name__}")
-        if "param_names" not in group and (model or any("param_names" in g for g in self.param_groups)):
-            group["param_names"] = []  # which the next line fills in
-        names = names_of(group, number, {}, model)
+        names = self._roll.enrol(group, number, model)
+        if model or any("param_names" in g for g in (group, *self.param_groups[:1])):
+            group["param_names"] = names
         for name, parameter in zip(names, group["params"], strict=True):
             refuse_flat(name, parameter)
-            self._names[id(parameter)] = name
         if model:
             self._rules.learn(model, group["params"], names)
         return self._rules.split(group, names, own("muon", self.defaults))
@@ -183,7 +183,22 @@ class Muon(torch.optim.Optimizer):
         added = {id(p) for half in halves for p in half["params"]}
         if any(id(p) in added for group in self.param_groups for p in group["params"]):
             raise ValueError("some parameters appear in more than one parameter group")
-        self.param_groups += halves
+        self._rates.part(halves)
+        for half in halves:
+            self._roll.add_places(half)
+            self.param_groups.append(half)
+
+    def _judge(self, group: Settings, added: list[tuple[Record, torch.Tensor]], model: Model | None) -> None:
+        """Tensors that the trainer has put into a group meet the rules that all others have."""
+        names, params = [record.name for record, _ in added], [p for _, p in added]
+        if model:
+            self._rules.learn(model, params, names)
+        if group["optimizer"] == "muon":
+            unmarked = {key: value for key, value in group.items() if key != "optimizer"} | {"params": params}
+            is_matrix = self._rules.find_matrices(unmarked, names)
+            self._rules.require_known_stacks(unmarked, names, is_matrix)
+            for (record, _), matrix in zip(added, is_matrix, strict=True):
+                record.is_stray = not matrix
 
     def _listing(self) -> Listing:
         model = self._read_model()
@@ -192,16 +207,16 @@ class Muon(torch.optim.Optimizer):
                 first, *rest = self._split(group, number, model)
                 group.update(first)
                 self.param_groups += rest
-        names = [
-            names_of(group, number, self._names, model) for number, group in enumerate(self.param_groups)
-        ]
-        self._names = dict(
-            zip(map(id, chain(*(g["params"] for g in self.param_groups))), chain(*names), strict=True)
-        )
+        records, new = self._roll.call(self.param_groups, model)
+        for group, members in zip(self.param_groups, records, strict=True):
+            if added := [
+                (record, p) for record, p in zip(members, group["params"], strict=True) if record in new
+            ]:
+                self._judge(group, added, model)
         trained = (
             {id(tensor.parameter) for tensor in self._binding.listing.tensors} if self._binding else set()
         )
-        return Listing(self.param_groups, names, self._rules, trained)
+        return Listing(self.param_groups, records, self._rules, trained)
 
     def _require_patterns(self, listing: Listing, world: World) -> None:
         """Collective, since a pattern may match on another pipeline stage only."""
@@ -213,6 +228,7 @@ class Muon(torch.optim.Optimizer):
     def _look(self) -> tuple[Listing, list[Settings], Loans | None]:
         """The tensors and their settings. They are placed too, unless they need a new plan."""
         binding = self._binding
+        self._rates.follow()
         if binding and binding.listing.is_current(self.param_groups):
             settings = binding.listing.settings(self._rules, self.defaults)
             return binding.listing, settings, binding.place(self.state, settings)
@@ -228,7 +244,7 @@ class Muon(torch.optim.Optimizer):
         with lifetime.uninterrupted(), torch.no_grad():
             try:
                 listing, settings, loans = self._look()
-            except Error:
+            except Exception:
                 if self._world and in_step:
                     self._world.withdraw()
                 raise
@@ -298,26 +314,38 @@ class Muon(torch.optim.Optimizer):
         """Also takes a state of `torch.optim.Muon`, and on all ranks a whole one of `Optimizer`."""
         if has_fields(state_dict):
             return self._load_fields(state_dict)
-        before, final = self.param_groups, []
-        for ours, theirs in zip(before, state_dict["param_groups"], strict=False):
-            if theirs.get("optimizer", "adamw" if "betas" in theirs else "muon") != ours.get("optimizer"):
-                raise ValueError(f"a saved group is not for {ours.get('optimizer')}, as this optimizer's is")
-        # After any hook of the trainer's. PyTorch would round the state to each parameter's type.
-        with self.register_load_state_dict_pre_hook(lambda _, loaded: final.append(loaded)):
-            super().load_state_dict(state_dict)
-        keys = chain(*(group["params"] for group in final[0]["param_groups"]))
+        before, saved, final = self.param_groups, state_dict["param_groups"], []
+        rules = [group.get("optimizer", "adamw" if "betas" in group else "muon") for group in saved]
+        if rules != (ours := [group.get("optimizer") for group in before]):
+            raise ValueError(
+                f"the saved groups are for {rules}, and this optimizer's for {ours}. To load a state of "
+                'torch.optim.Muon, mark the groups "optimizer": "muon"'
+            )
+        # The first runs after the trainer's own hooks, and the second before them.
+        with (
+            self.register_load_state_dict_pre_hook(lambda _, loaded: final.append(loaded)),
+            self.register_load_state_dict_post_hook(
+                lambda _: self._after_load(final[0], before), prepend=True
+            ),
+        ):
+            return super().load_state_dict(state_dict)
+
+    def _after_load(self, saved: dict[str, Any], before: list[Settings]) -> None:
+        """PyTorch has rounded the state to each parameter's type, and has dropped the settings that were not saved."""
+        keys = chain(*(group["params"] for group in saved["param_groups"]))
         for key, p in zip(keys, chain(*(group["params"] for group in self.param_groups)), strict=True):
-            for field, value in final[0]["state"].get(key, {}).items():
+            for field, value in saved["state"].get(key, {}).items():
                 if isinstance(value, torch.Tensor) and value.is_floating_point():
                     self.state[p][field] = value.to(p.device, torch.float32)
         for ours, group in zip(before, self.param_groups, strict=True):
-            loaded = in_our_words(group)
+            # A group of ours leaves out some settings while they have their defaults.
+            kept = {} if "optimizer" in group else ours
+            loaded = kept | in_our_words(group) | {key: ours[key] for key in ["param_names"] if key in ours}
             group.clear()
-            group.update(ours | loaded)
-        return None
+            group.update(loaded)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: getattr(self, name) for name in ("_rules", "_options", "_group")}
+        kept = {name: getattr(self, name) for name in ("_rules", "_options", "_group", "_roll")}
         return super().__getstate__() | kept
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -146,11 +146,11 @@ class GradientCheck:
         wrong = [
             t.name
             for t, twin in self._unproven
-            if t.name in theirs[twin] and _differ(mine.get(t.name), theirs[twin][t.name])
+            if t.name in theirs[twin] and _differ(mine.get(t.name), theirs[twin][t.name], _slack(t.parameter))
         ]
         shown = {name for name, sample in mine.items() if 0 < sample[-1] < torch.inf}
         self._unproven = [(t, twin) for t, twin in self._unproven if t.name not in shown]
-        zeros = any(t.name in mine and local(t.parameter).numel() for t, _ in self._unproven)
+        zeros = any(local(t.parameter).numel() for t, _ in self._unproven)
         answers = self._stage.gather((wrong[:1], bool(shown), zeros))
         if name := next((names[0] for names, _, _ in answers if names), None):
             return (
@@ -170,7 +170,11 @@ def reduced_gradient(parameter: Any) -> torch.Tensor:
     return grad.redistribute(placements=parameter.placements) if isinstance(grad, DTensor) else grad
 
 
-def _differ(ours: list[float] | None, theirs: list[float] | None) -> bool:
+def _slack(parameter: torch.Tensor) -> float:
+    return 1e-4 if parameter.element_size() > 2 else 4e-3
+
+
+def _differ(ours: list[float] | None, theirs: list[float] | None, slack: float) -> bool:
     """By more than the order of a sum explains. A step with inf or NaN is skipped, so it proves nothing."""
     size = len(ours or theirs or [0])
     one, other = (
@@ -178,5 +182,6 @@ def _differ(ours: list[float] | None, theirs: list[float] | None) -> bool:
     )
     gap = one - other
     return bool(
-        gap.isfinite().all() and (gap[:-1].norm() > 0.02 * one[:-1].norm() or gap[-1].abs() > 0.02 * one[-1])
+        gap.isfinite().all()
+        and (gap[:-1].norm() > slack * one[:-1].norm() or gap[-1].abs() > slack * one[-1])
     )

@@ -25,6 +25,7 @@ class World:
         """Collective. From here on, only the ranks of a stage need to plan together."""
         require_process_group()
         self.device, self._timeout = listing.device, timedelta(seconds=timeout)
+        self._is_out_of_step = False
         self._readings: deque[gpu.Reading] = deque()
         members = dist.get_process_group_ranks(group or dist.group.WORLD) if dist.is_initialized() else [0]
         self.stages, token = [members], ""
@@ -48,15 +49,20 @@ class World:
 
     def compare(self, digest: int, wait: bool) -> torch.Tensor:
         """Zero if the ranks of each stage give the same digest. Otherwise it raises, as soon as the host can know."""
+        if self._is_out_of_step:
+            raise RuntimeError("an earlier step failed, and on GPUs the other ranks have gone on with it")
         weight = 1 - self.stage.size if self.stage.rank == 0 else 1
         exact = float(weight * (digest % (1 << 32)))  # the sums stay below 2^53
         difference = self.add_up(torch.full((1,), exact, dtype=torch.float64, device=self.device))
         self._readings.append(gpu.Reading(difference))
         while self._readings and (wait or self._readings[0].has_arrived()):
             if self._readings.popleft().value():
+                self._is_out_of_step = gpu.is_gpu(self.device)
                 raise Error(DISAGREEMENT)
         return difference
 
     def withdraw(self) -> None:
         """In place of `compare`, on a rank that has failed. The others then fail too."""
-        self.add_up(torch.full((1,), torch.nan, dtype=torch.float64, device=self.device))
+        if not self._is_out_of_step:
+            self.add_up(torch.full((1,), torch.nan, dtype=torch.float64, device=self.device))
+        self._is_out_of_step = gpu.is_gpu(self.device) and self.everyone.size > 1

@@ -5,9 +5,10 @@ from typing import Any
 
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.tensor import DTensor
 
 from ..._planner import Error
-from .._describe.model import local
+from .._describe.model import Model, local
 from . import placement as _placement
 from .gradients import Gradients
 from .guesses import Wrappers
@@ -17,11 +18,24 @@ from .storage import Slot
 
 
 def refuse_edited_groups(groups: list[dict[str, Any]], members: list[list[Slot]]) -> None:
-    if [[*map(id, group["params"])] for group in groups] != [[id(s.parameter) for s in m] for m in members]:
+    if [{*map(id, group["params"])} for group in groups] != [{id(s.parameter) for s in m} for m in members]:
         raise Error(
             "the parameters in param_groups have changed since the optimizer was made, as accelerate changes them "
             "for FSDP2. Optimizer cannot follow that; use canzona.torch.Muon, or make a new one"
         )
+
+
+def refuse_sharded_since(model: Model, absent: list[Slot]) -> None:
+    """Of parameters that have no gradient: sharding may have put others in their places."""
+    for slot in absent:
+        holder = model.first[id(slot.parameter)].ancestors[0]
+        now = holder._parameters.values()
+        is_sharded = hasattr(holder, "_is_fsdp_managed_module") or any(isinstance(p, DTensor) for p in now)
+        if slot.fsdp is None and is_sharded and not any(p is slot.parameter for p in now):
+            raise Error(
+                f'"{slot.name}" has been sharded since the optimizer was made. Make it afterwards, or where the '
+                "trainer shards the model and swaps the groups' tensors, use canzona.torch.Muon"
+            )
 
 
 class Checks:

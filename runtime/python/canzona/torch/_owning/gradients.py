@@ -42,7 +42,13 @@ class Gradients:
         """Installs the hooks, and returns their handles. They are the tensors' own, so they outlast a cast."""
         handles: list[Any] = []
         for slot in self._storage.slots:
-            if slot.parameter.dtype != torch.float32:
+            if slot.parameter.dtype != torch.float32 and hasattr(slot.fsdp, "sharded_grad_dtype"):
+                slot.parameter.grad_dtype = (
+                    torch.float32
+                )  # this FSDP2 then delivers it so, and needs one type
+                slot.fsdp.reset_sharded_param()
+                slot.fsdp._sharded_param_data = slot.padded
+            elif slot.parameter.dtype != torch.float32:
                 slot.parameter.grad_dtype = None  # any, so that it can be fp32
             if slot.fsdp is None and self._looks_before(slot):
                 handles.append(slot.parameter.register_hook(WeakHook(self._before, slot)))
@@ -103,14 +109,18 @@ class Gradients:
         """
         absent = []
         for slot in self._storage.slots:
-            if self._has_gradient(slot):
+            if has_gradient := self._has_gradient(slot):
                 self._copy(slot)
-                self._replicated.sample(slot)
-                if slot not in self._revived:
-                    continue
             elif slot in self._written:
                 slot.local_grad.zero_()
-            absent.append(slot)
+            if slot.fsdp is not None and self._replicated.sums(
+                slot
+            ):  # FSDP2's gradient passes no earlier hook
+                slot.local_grad.copy_(self._replicated.complete(slot, slot.local_grad))
+            if has_gradient:
+                self._replicated.sample(slot)
+            if not has_gradient or slot in self._revived:
+                absent.append(slot)
         return absent
 
     def was_clipped(self) -> bool:

@@ -1,6 +1,7 @@
 """`Optimizer`'s parameter groups: how they are split, and their settings in a checkpoint."""
 
 import json
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from .._describe.settings import (
     complete,
     default_settings,
     engine_settings,
+    marked_rule,
     own,
     part_of,
     restored,
@@ -39,6 +41,13 @@ def split_groups(
         matrices, rest = (
             part_of(group, [is_matrix.get(id(p)) is kind for p in group["params"]]) for kind in (True, False)
         )
+        if matrices["params"] and marked_rule(group) not in (None, optimizer, "muon"):
+            warnings.warn(
+                f"a group is marked {marked_rule(group)}, but its matrices get {optimizer}: Optimizer reads only "
+                '"optimizer" and "use_muon". canzona.torch.Muon also reads "algorithm" and "kind"',
+                RuntimeWarning,
+                stacklevel=3,
+            )
         given = {key: value for key, value in spelt_out(group).items() if key not in _ROUTING}
         for_matrices = bool(matrices["params"]) or FOR_MATRICES in group
         taken = own(optimizer if for_matrices else "adamw", given)

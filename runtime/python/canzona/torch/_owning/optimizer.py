@@ -1,13 +1,11 @@
 """The public class. All scheduling and mathematics are in the C++ engine."""
 
-import json
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -26,6 +24,7 @@ from .._ranks import gpu
 from .._ranks.engine import Transport
 from . import groups as _groups
 from .checks import Checks
+from .coarse import finer_than_folder, finer_than_state, parts_in
 from .guesses import Wrappers, is_called_by_scaler
 from .refusals import require_trainable
 from .rule import Rule, plan_for
@@ -34,18 +33,6 @@ from .setup import Request, Setup, set_up
 from .state_dicts import StateDicts
 
 _OPTIMIZERS = ("muon", "shampoo", "soap")
-
-
-def _divided(document: Mapping[str, Any]) -> set[str]:
-    """The tensors that a plan takes for several matrices."""
-    tensors, split = document["manifest"]["tensors"], set(document["options"]["split"].split(","))
-    split |= ({"qkv", "fc1"} if "all" in split else set()) | ({"qkv"} if "heads" in split else set())
-    return {
-        entry["name"]
-        for entry in tensors
-        if entry["update"] == "matrix"
-        and (entry.get("stacked") or entry.get("fused", {}).get("kind") in split)
-    }
 
 
 class Optimizer(torch.optim.Optimizer):
@@ -74,6 +61,8 @@ class Optimizer(torch.optim.Optimizer):
             With 0, the step starts them all.
         averaged: Whether the gradients reach every step averaged over the replicas, as under DDP. By default
             the step compares them, for which it waits for the device.
+        coarse_parts: Finds only the matrices that older checkpoints have. Only torch.distributed.checkpoint needs
+            to be told.
         wire: torch.bfloat16 halves the bytes of gradients and updates in transit.
         tp_wire: The same between shards and hosts alone, in place of `wire`.
         timeout: Seconds to wait for another rank.
@@ -98,6 +87,7 @@ class Optimizer(torch.optim.Optimizer):
         overlap_gather: bool = False,
         gathers_ahead: int = 0,
         averaged: bool | None = None,
+        coarse_parts: bool = False,
         wire: torch.dtype = torch.float32,
         tp_wire: torch.dtype | None = None,
         timeout: float = 600.0,
@@ -120,7 +110,7 @@ class Optimizer(torch.optim.Optimizer):
         described = Model(model)
         require_trainable(described, trained)
         stacked = {id(p): bool(g["stacked"]) for g in groups if "stacked" in g for p in g["params"]}
-        told = Told({id(p) for p in trained}, adamw_only(groups), stacked)
+        told = Told({id(p) for p in trained}, adamw_only(groups), stacked, coarse_parts)
         flags = {
             "optimizer": name,
             "set": planned_settings(name, settings) if plan is None else {},
@@ -153,26 +143,30 @@ class Optimizer(torch.optim.Optimizer):
         self._start(setup)
 
     def _start(self, setup: Setup) -> None:
-        model, _, request, wrappers, options = self._origin
+        model, told, request, wrappers, options = self._origin
         checks = Checks(setup, wrappers, self._frozen, request.plan is None and request.dp_group is None)
         with gpu.current(setup.device):
             self._run = Run(model, setup, self.param_groups, options, wrappers, checks)
-        self._state_dicts = StateDicts(self._run, options.transport.timeout)
+        self._state_dicts = StateDicts(self._run, options.transport.timeout, told.coarse)
         self.plan: _planning.Plan = setup.plan
         # The state is in the engine, but PyTorch's checkpoint helpers look here for the names of its fields.
         self.state.update(self._run.state.placeholders())
 
-    def _adopt_coarse_matrices(self, whole: set[str]) -> None:
-        """Collective. Plans anew, if saved state has one matrix for tensors in which only newer rules find several."""
-        model, told, request, wrappers, _ = self._origin
-        if request.plan is not None or not (differing := whole & _divided(self._run.setup.document)):
+    def _go_on_coarsely(self, finer: set[str]) -> None:
+        """Collective. Plans anew, if `coarse_parts` gives any of these tensors other matrices."""
+        model, told, request, wrappers, options = self._origin
+        if request.plan is not None or told.coarse or not finer:
             return
-        with gpu.current(self._run.setup.device):
-            setup = set_up(model, replace(told, coarse=True), request, wrappers)
-        if names := sorted(differing - _divided(setup.document)):
+        told = replace(told, coarse=True)
+        setup = set_up(model, told, request, wrappers)
+        now, then = parts_in(self._run.setup.document), parts_in(setup.document)
+        if now.keys() == then.keys() and (
+            names := [name for name in now if name in finer and now[name] != then[name]]
+        ):
+            self._origin = (model, told, request, wrappers, options)
             self._start(setup)
             warnings.warn(
-                f"these tensors were saved as one matrix each, and go on as such: {names[:8]}",
+                f"these tensors were saved as fewer matrices, and go on as such: {names[:8]}",
                 RuntimeWarning,
                 3,
             )
@@ -260,14 +254,8 @@ class Optimizer(torch.optim.Optimizer):
                 runtime.save(os.fspath(folder), note)
 
     def load(self, folder: str | os.PathLike[str]) -> None:
-        whole: set[str] = set()
-        with suppress(OSError, ValueError, KeyError, TypeError):  # the engine says what is wrong with it
-            generation = json.loads(Path(folder, "checkpoint.json").read_text())["generation"]
-            saved = json.loads(Path(folder, f"canzona-state-{generation:06}", "plan.json").read_text())
-            whole = {entry["name"] for entry in saved["manifest"]["tensors"]} - _divided(saved)
         with gpu.current(self._run.setup.device):
-            whole = self._run.setup.ranks.union(whole & _divided(self._run.setup.document))
-        self._adopt_coarse_matrices(whole)
+            self._go_on_coarsely(finer_than_folder(self._run.setup, folder))
         run = self._run
         with run.engine.at_work() as runtime:
             self._state_dicts.forget()
@@ -302,13 +290,8 @@ class Optimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """On all ranks: takes a whole state, or each rank's own part. Tensors that it lacks start afresh."""
         saved = self._match(state_dict)
-        if getattr(state_dict, "_metadata", {}).get("plan") != self._run.setup.document["hash"]:
-            whole = {
-                name for name in saved.state.keys() - saved.fresh if _saved.is_one_matrix(saved.state[name])
-            }
-            with gpu.current(self._run.setup.device):
-                whole = whole if saved.is_enough else self._run.setup.ranks.union(whole)
-            self._adopt_coarse_matrices(whole)
+        with gpu.current(self._run.setup.device):
+            self._go_on_coarsely(finer_than_state(self._run.setup, state_dict, saved))
         with self._run.engine.at_work():
             self._state_dicts.load(self, self._match(state_dict))
 

@@ -1,10 +1,9 @@
 """Reduction during backward, for loops whose ranks all make the same backward passes."""
 
-from collections.abc import Callable
 
 import torch
 
-from ... import _runtime
+from .._ranks.engine import Engine
 from .gradients import Gradients
 from .guesses import Wrappers
 from .replicated import Replicated
@@ -24,10 +23,10 @@ class OverlappedGradients(Gradients):
         storage: Storage,
         replicated: Replicated,
         wrappers: Wrappers,
-        runtime: Callable[[], _runtime.Runtime],
+        engine: Engine,
     ) -> None:
         super().__init__(storage, replicated, wrappers)
-        self._runtime = runtime
+        self._engine = engine
         self._versions: dict[Slot, int] = {}  # of each gradient, when autograd last wrote it
         self._marked: set[Slot] = set()
         self._mixed = False  # whether the buffer may hold other ranks' gradients
@@ -56,7 +55,7 @@ class OverlappedGradients(Gradients):
             self._replicated.sample(slot)
             self._marked.add(slot)
             self._mixed = True
-            self._runtime().gradient_ready(slot.index)
+            self._engine.gradient_ready(slot.index)
 
     def _copy(self, slot: Slot) -> None:
         grad = slot.parameter.grad
@@ -79,7 +78,8 @@ class OverlappedGradients(Gradients):
     def _resume(self) -> None:
         """Before more is added to gradients that are already on their way."""
         if self._marked:
-            self._runtime().resume_accumulation()
+            with self._engine.at_work() as runtime:
+                runtime.resume_accumulation()
             self._marked.clear()
 
     def _has_gradient(self, slot: Slot) -> bool:

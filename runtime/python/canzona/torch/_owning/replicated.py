@@ -40,7 +40,11 @@ class Replicated:
         self._step = 1 if self._group else 0  # 0 once all ranks have nothing left to prove
 
     def sums(self, slot: Slot) -> bool:
-        return self._weights.get(slot) is not None
+        """A DTensor that lies over the TP ranks knows for itself whether its gradient is a part."""
+        mesh = getattr(slot.parameter, "device_mesh", None)
+        if self._weights.get(slot) is None or mesh is None:
+            return self._weights.get(slot) is not None
+        return not {*dist.get_process_group_ranks(self._group)} <= {*mesh.mesh.flatten().tolist()}
 
     def complete(self, slot: Slot, grad: torch.Tensor) -> torch.Tensor:
         """The whole gradient, from this rank's part."""

@@ -15,7 +15,7 @@ from .._fields.state import State
 from .._ranks.engine import Engine, Transport
 from .._ranks.gpu import is_gpu
 from .._ranks.ranks import Links
-from .checks import Checks
+from .checks import Checks, refuse_sharded_since
 from .gradients import Gradients
 from .guesses import Averaged, Wrappers
 from .hooks import Readers, remove_all
@@ -56,7 +56,7 @@ class Run:
         wrappers: Wrappers,
         checks: Checks,
     ) -> None:
-        self.setup, self._checks, self._fsdp_modules = setup, checks, model.fsdp_modules
+        self.setup, self._checks, self._model = setup, checks, model
         self._links = Links.connect(setup.ranks, setup.rank_plan, setup.device, options.transport.timeout)
         for parameter in setup.parameters.values():
             if (previous := TRAINED_BY.get(id(parameter))) is not None:
@@ -121,7 +121,7 @@ class Run:
     def show_changes(self, slots: Iterable[Slot]) -> None:
         """Of weights, between steps."""
         self.engine().await_parameters(-1)
-        for module in self._fsdp_modules:
+        for module in self._model.fsdp_modules:
             module.reshard()  # or it would go on with the weights that it has gathered
         self._note_changes(slots)
 
@@ -151,6 +151,7 @@ class Run:
         self.engine.follow([own(group["optimizer"], group) for group in groups])
         with torch.no_grad():
             absent = self.gradients.collect()
+            refuse_sharded_since(self._model, absent)
             averaged = self.averaged.check(self.storage.gradients, insist=scaler is not None)
         if scaler:
             loss_scale *= self._follow_scaler(scaler, averaged)

@@ -57,9 +57,11 @@ class Setup:
     shards: Shards = field(default_factory=Shards)
 
     def is_replicated(self, index: int) -> bool:
-        """Whether every TP rank holds the tensor whole."""
+        """Whether the ranks of a TP group hold the same elements of the tensor."""
         entry = self.document["manifest"]["tensors"][index]
-        return "tp_dim" not in entry and not entry.get("experts") and not self.document["topology"]["fsdp"]
+        topology = self.document["topology"]
+        has_tp = not topology["fsdp"] or topology.get("mesh", {}).get("tp", 1) > 1
+        return has_tp and "tp_dim" not in entry and not entry.get("experts")
 
     @property
     def divides_the_model(self) -> bool:

@@ -12,12 +12,14 @@ from .._fields import saved as _saved
 from .._fields.state import Fields, Trained
 from .._ranks.post import Post
 from .._ranks.ranks import Ranks
+from .checks import refuse_edited_groups
 from .guesses import distributed_checkpoint_call
 from .run import Run
 
 
 class StateDicts:
-    def __init__(self, run: Run, timeout: float) -> None:
+    def __init__(self, run: Run, timeout: float, coarse: bool) -> None:
+        self._coarse = coarse
         self._run, self._post = run, Post(run.setup.ranks, timeout)
         self._whole: dict[Trained, Fields] | None = None
         self._is_consolidated = False
@@ -71,6 +73,7 @@ class StateDicts:
         return run.state.export(run.engine()), ranks.size > 1
 
     def export(self, optimizer: torch.optim.Optimizer) -> dict[str, Any]:
+        refuse_edited_groups(optimizer.param_groups, self._run.members)
         fields, is_part = self._fields()
         optimizer.state.update({slot.parameter: dict(values) for slot, values in fields.items()})
         try:
@@ -80,7 +83,7 @@ class StateDicts:
         # A rank that loads the whole state asks no other, so the parts saved beside it must not either.
         alone = not is_part or self._is_consolidated
         return _saved.label(
-            plain, self.layout(optimizer.param_groups), self._run.setup.document["hash"], alone
+            plain, self.layout(optimizer.param_groups), self._run.setup.document["hash"], alone, self._coarse
         )
 
     def load(self, optimizer: torch.optim.Optimizer, saved: _saved.Saved) -> None:

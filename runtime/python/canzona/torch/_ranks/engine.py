@@ -5,7 +5,7 @@ import json
 import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -150,10 +150,19 @@ class Engine:
     def await_parameters(self, indices: list[int], *_: object) -> None:
         """A hook. Each change of stream makes one wait for the other, so it leaves out the waits already made."""
         stream = gpu.current_stream(self.device)
-        for index in indices:
-            if (stream, index) not in self._awaited:
-                self._on_current_stream().await_parameters(index)
-                self._awaited.add((stream, index))
+        if due := [index for index in indices if (stream, index) not in self._awaited]:
+            with self._shielded():
+                for index in due:
+                    self._on_current_stream().await_parameters(index)
+                    self._awaited.add((stream, index))
+
+    def gradient_ready(self, index: int) -> None:
+        with self._shielded():
+            self().gradient_ready(index)
+
+    def _shielded(self) -> AbstractContextManager[None]:
+        """For hooks. Only on the CPU does the engine call back into Python, where a signal's handler could raise."""
+        return nullcontext() if gpu.is_gpu(self.device) else lifetime.uninterrupted()
 
     def __call__(self) -> _runtime.Runtime:
         self._awaited.clear()  # the caller may start new gathers
@@ -161,7 +170,9 @@ class Engine:
 
     def _on_current_stream(self) -> _runtime.Runtime:
         if self._runtime is None:
-            raise RuntimeError("a newer canzona optimizer has taken over these parameters")
+            raise RuntimeError(
+                "a newer canzona optimizer has taken over these parameters, or the process is exiting"
+            )
         if (stream := gpu.current_stream(self.device)) != self._stream:
             self._runtime.set_stream(stream)
             self._stream = stream

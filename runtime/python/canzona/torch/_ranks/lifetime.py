@@ -15,7 +15,7 @@ from weakref import WeakSet
 
 _Holder = TypeVar("_Holder")
 _HOLDERS: WeakSet[Any] = WeakSet()  # of threads and connections
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM)
 _PATIENCE_SECONDS = 5.0
 _WATCHED = ("State", "voluntary_ctxt_switches")
 
