@@ -1,10 +1,14 @@
 """A small model, its data, and a training loop that the tests share."""
 
+import pytest
 import torch
 from torch import nn
 from torch.distributed.tensor import DTensor
 
 import canzona.torch
+from canzona.torch._owning.state_dicts import CAN_SAVE_PARTS
+
+needs_parts = pytest.mark.skipif(not CAN_SAVE_PARTS, reason="this PyTorch cannot save each rank's part")
 
 
 class Net(nn.Module):

@@ -18,7 +18,7 @@ import yaml
 from accelerate.state import AcceleratorState, DistributedType, PartialState
 from forks import by_itself, fork, on_ranks
 from plain import whole
-from small_model import Net, assert_same_training, batch, optimizer_for, train
+from small_model import Net, assert_same_training, batch, needs_parts, optimizer_for, train
 from test_muon import SETTINGS, muon_for
 from test_trainers import (
     BATCH,
@@ -151,6 +151,7 @@ def test_trains_saves_and_resumes_on_another_world_size(run, fsdp, tmp_path):
     assert_close(fork(2, lambda: one_rank(False)) + fork(4 if fsdp else 1, lambda: one_rank(True)), expected)
 
 
+@needs_parts
 def test_our_trainer_runs_shampoo_under_fsdp2(tmp_path):
     keywords = {"optimizer": "shampoo", "lr": 0.02, "eps": 1e-3}
 
@@ -169,7 +170,7 @@ def test_our_trainer_runs_shampoo_under_fsdp2(tmp_path):
     [
         (muon_for, False, {"fsdp_size": 2}, {"fsdp_size": 2, "tp_size": 2}),
         (muon_for, True, {"fsdp_size": 2}, {"fsdp_size": 4}),
-        (optimizer_for, False, {"fsdp_size": 2}, {"fsdp_size": 4}),
+        pytest.param(optimizer_for, False, {"fsdp_size": 2}, {"fsdp_size": 4}, marks=needs_parts),
     ],
 )
 def test_models_that_transformers_shards_as_it_loads(make, lora, first, second, tmp_path):

@@ -11,7 +11,16 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from forks import by_itself, on_ranks
 from megatron_model import assert_trains_like_one_rank
-from small_model import Net, assert_identical, assert_same_training, batch, optimizer_for, train, weights
+from small_model import (
+    Net,
+    assert_identical,
+    assert_same_training,
+    batch,
+    needs_parts,
+    optimizer_for,
+    train,
+    weights,
+)
 from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
@@ -254,6 +263,7 @@ def test_fsdp2_and_hsdp():
     assert_same_training(train(model, optimizer_for(model, plan=plan), range(4), dist.get_rank(), 4), alone())
 
 
+@needs_parts
 @on_ranks(4)
 def test_distributed_checkpoint_resumes_on_another_world_size(tmp_path):
     pair = grid()["dp"].get_group()

@@ -19,6 +19,7 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 from v1_model import continue_training, v1_model, v1_optimizer
 
 import canzona
+from canzona.torch._owning import state_dicts
 from harness import ROOT
 
 SAMPLES = ROOT / "tests" / "samples" / "state-dict-v1"
@@ -33,7 +34,8 @@ def test_a_whole_state_loads_on_any_world_size(name, tmp_path):
         with pytest.warns(RuntimeWarning, match="consolidate_state_dict"):
             part = optimizer.state_dict()
         warnings.filterwarnings("error", category=RuntimeWarning)
-        get_optimizer_state_dict(model, optimizer)  # which saves every rank's part
+        if state_dicts.CAN_SAVE_PARTS:
+            get_optimizer_state_dict(model, optimizer)  # which saves every rank's part
         optimizer.consolidate_state_dict()
         if dist.get_rank() == 0:
             torch.save([model.state_dict(), optimizer.state_dict(), part], tmp_path / "saved")
@@ -148,6 +150,23 @@ def test_distributed_checkpoints_full_state_is_whole(sharded, from_rank_0):
             set_optimizer_state_dict(model, optimizer, state, options=options)
         train(model, optimizer, range(2, 4), dist.get_rank(), 2)
     assert_same_training(*models)
+
+
+@on_ranks(2)
+def test_a_pytorch_that_cannot_save_parts_still_takes_a_file_for_each_rank(tmp_path, monkeypatch):
+    monkeypatch.setattr(state_dicts, "CAN_SAVE_PARTS", False)
+    models, file = [Net(), Net()], tmp_path / str(dist.get_rank())
+    for model in models:
+        optimizer = optimizer_for(model)
+        train(model, optimizer, range(2), dist.get_rank(), 2)
+        if model is models[0]:
+            with pytest.raises(RuntimeError, match="would save each rank's part as the whole"):
+                get_optimizer_state_dict(model, optimizer)
+            torch.save(optimizer.state_dict(), file)
+            optimizer = optimizer_for(model)
+            optimizer.load_state_dict(torch.load(file))
+        train(model, optimizer, range(2, 4), dist.get_rank(), 2)
+    assert_identical(*map(weights, models))
 
 
 def test_a_state_saved_with_another_precision_loads_and_trains():

@@ -63,6 +63,13 @@ def distributed_checkpoint_call() -> tuple[bool, Any]:
     return bool(options), next((found for found in options if getattr(found, "full_state_dict", False)), None)
 
 
+def is_asked_only_for_loading() -> bool:
+    """Whether torch.distributed.checkpoint wants a state dict just to see where a loaded one must go."""
+    return any(
+        f.f_code.co_name == "_load_optim_state_dict" for f in _callers_in("torch.distributed.checkpoint")
+    )
+
+
 def looks_like_clipping(factor: float) -> bool:
     """Whether gradients were scaled by something other than a count or its inverse."""
     count = max(factor, 1 / factor) if 0 < factor < float("inf") else 1

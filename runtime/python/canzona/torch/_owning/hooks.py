@@ -28,20 +28,24 @@ class WeakHook:
         return WeakHook, ()
 
 
-def _while_tracing(hook: "_ForwardHook") -> None:
-    hook.traced()
+_READERS: "weakref.WeakSet[Readers]" = weakref.WeakSet()
+
+
+def _while_tracing() -> None:
+    for readers in _READERS:
+        readers.note_compiled()
 
 
 _while_tracing._dynamo_marked_constant = True  # type: ignore[attr-defined]  # Dynamo calls it, and does not trace it
 
 
 class _ForwardHook:
-    def __init__(self, wait: WeakHook, traced: WeakHook) -> None:
-        self.wait, self.traced = wait, traced
+    def __init__(self, wait: WeakHook) -> None:
+        self.wait = wait
 
     def __call__(self, _module: nn.Module, _inputs: object) -> None:
         if torch.compiler.is_dynamo_compiling():
-            _while_tracing(self)
+            _while_tracing()
         else:
             self.wait()
 
@@ -57,12 +61,14 @@ def _read_directly(module: nn.Module) -> Iterator[nn.Parameter]:
 class Readers:
     """Makes each module await its parameters before it runs, or saves or loads its state.
 
-    Compiled code cannot wait in its middle. Once a module has been traced, each step awaits its parameters.
+    Compiled code cannot wait in its middle, and code traced for one module also serves its likes. So once any has been
+    traced, each step awaits all parameters.
     """
 
     def __init__(self, model: Model, slots: list[Slot], engine: Engine) -> None:
         self._engine = engine
-        self._compiled: set[int] = set()
+        self._indices = [slot.index for slot in slots]
+        self._is_compiled = False
         self.handles: list[Any] = []
         index_of = {id(slot.parameter): slot.index for slot in slots}
         for module in model.modules:
@@ -70,19 +76,21 @@ class Readers:
                 # With its children's too, which a module such as MultiheadAttention uses without calling them.
                 indices = [index_of[id(p)] for p in module.parameters() if id(p) in index_of]
                 wait = WeakHook(engine.await_parameters, indices)
-                hook = _ForwardHook(wait, WeakHook(self._note_compiled, indices))
-                self.handles.append(module.register_forward_pre_hook(hook, prepend=True))
+                self.handles.append(module.register_forward_pre_hook(_ForwardHook(wait), prepend=True))
                 self.handles.append(module.register_state_dict_pre_hook(wait))
                 self.handles.append(module._register_load_state_dict_pre_hook(wait))
+        _READERS.add(self)
         if "torch._dynamo" in sys.modules:
             torch._dynamo.reset_code_caches()  # what was compiled before would never see the hooks
 
-    def _note_compiled(self, indices: list[int]) -> None:
-        self._compiled.update(indices)
-        self.await_compiled()
+    def note_compiled(self) -> None:
+        if self._engine.is_open:
+            self._is_compiled = True
+            self.await_compiled()
 
     def await_compiled(self) -> None:
-        self._engine.await_parameters(sorted(self._compiled))
+        if self._is_compiled:
+            self._engine.await_parameters(self._indices)
 
 
 def remove_all(handles: list[Any]) -> None:

@@ -1,6 +1,5 @@
 """Reduction during backward, for loops whose ranks all make the same backward passes."""
 
-
 import torch
 
 from .._ranks.engine import Engine

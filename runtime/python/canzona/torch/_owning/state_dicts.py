@@ -13,8 +13,10 @@ from .._fields.state import Fields, Trained
 from .._ranks.post import Post
 from .._ranks.ranks import Ranks
 from .checks import refuse_edited_groups
-from .guesses import distributed_checkpoint_call
+from .guesses import distributed_checkpoint_call, is_asked_only_for_loading
 from .run import Run
+
+CAN_SAVE_PARTS = importlib.util.find_spec("torch.distributed.checkpoint.protocol") is not None
 
 
 class StateDicts:
@@ -47,11 +49,7 @@ class StateDicts:
         """What this caller needs, and whether it is only this rank's part."""
         run, ranks, (by_dcp, full) = self._run, self._run.setup.ranks, distributed_checkpoint_call()
         by_parts = by_dcp and not full  # it saves every rank's part
-        if (
-            by_parts
-            and ranks.size > 1
-            and importlib.util.find_spec("torch.distributed.checkpoint.protocol") is None
-        ):
+        if by_parts and ranks.size > 1 and not (CAN_SAVE_PARTS or is_asked_only_for_loading()):
             raise RuntimeError(
                 "this PyTorch's torch.distributed.checkpoint would save each rank's part as the whole; upgrade it, "
                 "or use save(), full_state_dict=True or canzona.torch.Muon"
