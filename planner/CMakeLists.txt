@@ -5,12 +5,14 @@ set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS report/page.html)
 file(CONFIGURE OUTPUT generated/page.inc CONTENT "R\"page(@CANZONA_PAGE@)page\"" @ONLY)
 
 add_library(canzona_planner STATIC
-  buckets.cpp cost_model.cpp planner.cpp problem.cpp step_time.cpp
+  buckets.cpp cost_model.cpp planner.cpp problem.cpp
+  estimate/rounds.cpp estimate/step_time.cpp estimate/updates.cpp
   strategies/asc.cpp strategies/joint.cpp strategies/lb_asc.cpp
   search/bin_packing.cpp search/bound.cpp search/descent.cpp search/even_slices.cpp search/group_search.cpp
-  search/in_order.cpp search/makespan.cpp search/micro_groups.cpp search/owners.cpp search/seeds.cpp search/sharing.cpp
-  report/analysis.cpp report/baselines.cpp report/compare.cpp report/html.cpp
-  report/summary.cpp report/tables.cpp
+  search/in_order.cpp search/makespan.cpp search/micro_groups.cpp search/owners.cpp search/round_guess.cpp
+  search/seeds.cpp search/sharing.cpp
+  report/advice.cpp report/analysis.cpp report/baselines.cpp report/compare.cpp report/html.cpp
+  report/peer_prices.cpp report/summary.cpp report/tables.cpp
   cli/cli.cpp cli/commands.cpp cli/stage_layout.cpp)
 canzona_unite(canzona_planner COLD cli report)
 target_include_directories(canzona_planner PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/generated)

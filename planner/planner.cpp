@@ -95,10 +95,19 @@ bool has_separate_parts(const Plan& plan) {
   });
 }
 
+/// A profile whose links outrun its memory asks for level work alone, so the passes that feed the links are
+/// free too.
+Problem problem_to_solve(const Plan& plan, int stage, Grain grain) {
+  Problem problem = make_problem(plan, stage, grain);
+  Hardware& hardware = problem.hardware;
+  hardware.memory_bytes_per_second = std::max(hardware.memory_bytes_per_second, hardware.tp_bytes_per_second);
+  return problem;
+}
+
 /// Assigns one stage, and raises the plan's lower bounds to this stage's. Returns the search's peak memory.
 int64_t plan_stage(Plan& plan, int number) {
   const PlanOptions& options = plan.options;
-  Stage stage{.coarse = make_problem(plan, number, Grain::kStack)};
+  Stage stage{.coarse = problem_to_solve(plan, number, Grain::kStack)};
   if (stage.coarse.items.empty()) return 0;
   const bool cuts_parts = has_separate_parts(plan);
   const Problem finest = cuts_parts ? make_problem(plan, number, Grain::kAnyCut) : stage.coarse;
@@ -116,7 +125,7 @@ int64_t plan_stage(Plan& plan, int number) {
   } else if (options.strategy == Strategy::kLbAsc) {
     chosen.tasks = lb_asc(stage.nominal, options.alpha, options.cost);
   } else {
-    if (cuts_parts) stage.fine = make_problem(plan, number, Grain::kEqualParts);
+    if (cuts_parts) stage.fine = problem_to_solve(plan, number, Grain::kEqualParts);
     stage.hosted_bound = finest.sharings.empty() ? bound : lower_bound(all_hosted(finest));
     chosen = joint(stage, options);
   }

@@ -4,6 +4,8 @@
 #include <map>
 #include <utility>
 
+#include "planner/cost_model.h"
+#include "schemas/step.h"
 #include "schemas/work.h"
 
 namespace canzona {
@@ -35,10 +37,14 @@ struct Grouping {
   }
 };
 
+using KnownForms = std::map<std::vector<Form>, int>;
+
 class SlotReader {
  public:
-  SlotReader(Problem& problem, const Plan& plan, const Buffer& buffer, const Slot& slot, bool in_work)
+  SlotReader(Problem& problem, KnownForms& known, const Plan& plan, const Buffer& buffer, const Slot& slot,
+             bool in_work)
       : problem_(problem),
+        known_(known),
         plan_(plan),
         buffer_(buffer),
         slot_(slot),
@@ -79,6 +85,30 @@ class SlotReader {
     return cost;
   }
 
+  Form form_of(const Matrix& matrix, int shard) const {
+    Form form{.rows = matrix.rows, .cols = matrix.cols, .shard = shard};
+    // A matrix of a stack that the shards divide in two ways is taken to lie on all of them.
+    form.ways = sharded_.splits_stack() ? shards_ : sharded_.ways();
+    form.cut = sharded_.cut_axis();
+    if (form.cut != Axis::kNone && shard < 0) form.length = sharded_.held_length(matrix, 0);
+    if (plan_.manifest.tensors[slot_.tensor].fused) {
+      const Region held = sharded_.shard_region(std::max(0, shard >= 0 ? shard : sharded_.holder(matrix)));
+      const std::vector<Overlap> parts = overlaps(held, sharded_.matrix_region(matrix));
+      form.in_one_piece = parts.empty() || lie_in_one_piece(parts, total_size(held.cols), parts[0].cols);
+    }
+    form.is_opaque = has_given_cost(plan_, slot_.tensor, matrix);
+    if (!form.is_opaque) return form;
+    form.load = cost_of(matrix).load;
+    form.flops = cost_of(matrix).work;
+    return form;
+  }
+
+  int index_of(std::vector<Form> forms) {
+    const auto [entry, fresh] = known_.try_emplace(std::move(forms), count_of(problem_.forms));
+    if (fresh) problem_.forms.push_back(entry->first);
+    return entry->second;
+  }
+
   Item matrix_item(const Matrix& matrix) {
     const Cost cost = cost_of(matrix);
     const int64_t bytes = received_bytes(matrix);
@@ -87,6 +117,9 @@ class SlotReader {
               .bytes = bytes,
               .state_bytes = cost.state_bytes,
               .total = cost.load};
+    const auto [known, fresh] = forms_by_part_.try_emplace(matrix.part);
+    if (fresh) known->second = index_of({form_of(matrix, -1)});
+    item.forms = known->second;
     if (shards_ == 1) return item;
     const int ways = sharded_.ways();
     item.moved_bytes = sharded_.splits_stack() ? bytes : bytes / ways * (shards_ - 1);
@@ -116,7 +149,8 @@ class SlotReader {
   }
 
   /// Its host does next to nothing, unless it is the only shard.
-  Item heads_item(int number) const {
+  Item heads_item(int number) {
+    std::map<std::pair<int, int>, Form> forms;  // by shard and part
     std::vector<Cost> held(shards_);
     Item item{.load = 1, .bytes = 1};
     for (size_t i = 0; i < grouping_.matrices.size(); ++i) {
@@ -127,7 +161,18 @@ class SlotReader {
       item.spread = std::max(item.spread, sum.load += cost.load);
       item.spread_bytes = std::max(item.spread_bytes, sum.state_bytes += cost.state_bytes);
       item.total += cost.load;
+      const std::pair key(grouping_.shard[i], grouping_.matrices[i].part);
+      const auto form = forms.find(key);
+      if (form == forms.end()) {
+        forms[key] = form_of(grouping_.matrices[i], key.first);
+      } else {
+        ++form->second.count;
+      }
     }
+    std::vector<Form> listed;
+    listed.reserve(forms.size());
+    for (const auto& [key, form] : forms) listed.push_back(form);
+    item.forms = index_of(std::move(listed));
     if (shards_ > 1) return item;
     item.load = std::exchange(item.spread, 0);
     item.state_bytes = std::exchange(item.spread_bytes, 0);
@@ -135,6 +180,7 @@ class SlotReader {
   }
 
   Problem& problem_;
+  KnownForms& known_;
   const Plan& plan_;
   const Buffer& buffer_;
   const Slot& slot_;
@@ -143,6 +189,7 @@ class SlotReader {
   ShardedTensor sharded_;
   Grouping grouping_;
   std::map<int, int> by_part_;  // the matrices of a stack are shared alike
+  std::map<int, int> forms_by_part_;
 };
 
 /// Calls visit(task, item, grid, shard) for each matrix of a stage. `shard` is -1, or holds a head that stays
@@ -200,6 +247,17 @@ std::vector<int64_t> add_up(const Problem& problem, const Assignment& assignment
   return sums;
 }
 
+Arithmetic arithmetic_of(const Plan& plan) {
+  const bool gpu = plan.options.processor == Processor::kGpu;
+  if (plan.options.optimizer == "muon") {
+    const Runs runs = Runs::shared(plan.settings, plan.options.processor);
+    return runs.tf32 ? Arithmetic::kTf32
+                     : (runs.precision == Precision::kFp32 ? Arithmetic::kFp32 : Arithmetic::kHalf);
+  }
+  if (!plan.settings.contains("precision")) return Arithmetic::kHalf;
+  return gpu && word_of(plan.settings, "precision") == "tf32" ? Arithmetic::kTf32 : Arithmetic::kFp32;
+}
+
 void name_kinds(Problem& problem) {
   std::map<std::vector<int64_t>, int> kinds;
   std::vector<int64_t> key;
@@ -243,29 +301,43 @@ Item Problem::priced(Item item, int run_count) const {
   return item;
 }
 
-double flops_per_second(const Plan& plan) {
-  const Hardware& hardware = plan.options.hardware;
-  if (plan.options.processor != Processor::kGpu || !plan.settings.contains("precision"))
-    return hardware.flops_per_second;
-  const std::string& precision = word_of(plan.settings, "precision");
-  if (precision == "tf32") return hardware.tf32_flops_per_second;
-  return precision == "fp32" ? hardware.fp32_flops_per_second : hardware.flops_per_second;
+bool has_given_cost(const Plan& plan, int tensor, const Matrix& matrix) {
+  if (plan.measured() || plan.manifest.tensors[tensor].cost) return true;
+  if (plan.options.optimizer == "muon") return !plan.shareable.contains({matrix.rows, matrix.cols});
+  const CostModel model = cost_model(plan.options.optimizer, plan.settings);
+  return !model || model(matrix.rows, matrix.cols).flops != plan.cost(tensor, matrix).flops;
 }
 
-Problem make_problem(const Plan& plan, int stage, Grain grain, bool in_work) {
+Problem empty_problem(const Plan& plan, int stage) {
   const Topology& topology = plan.topology;
   Problem problem{.gpus = topology.stage_size(),
                   .host_group = topology.host_group_size(),
-                  .cap_bytes = plan.options.micro_group_bytes};
-  problem.budget_divisor = std::max(1, topology.pp / 8);
-  problem.hardware = plan.options.hardware;
-  problem.load_per_second = plan.measured() && !in_work ? 1e9 : flops_per_second(plan);
+                  .cap_bytes = plan.options.micro_group_bytes,
+                  .budget_divisor = std::max(1, topology.pp / 8),
+                  .optimizer = plan.options.optimizer,
+                  .settings = plan.settings,
+                  .processor = plan.options.processor,
+                  .arithmetic = arithmetic_of(plan),
+                  .hardware = plan.options.hardware,
+                  .first_rank = stage * topology.stage_size(),
+                  .world = topology.world(),
+                  .tensors = count_of(plan.manifest.tensors)};
+  problem.load_per_second = plan.measured() ? 1e9 : flops_per_second(problem.hardware, problem.arithmetic);
   while (plan.options.optimizer == "muon" &&
          (problem.runs.empty() || problem.runs.back().count() < problem.runs.back().steps)) {
     const int at_least = problem.runs.empty() ? 1 : problem.runs.back().count() + 1;
     problem.runs.push_back(Runs::shared(plan.settings, plan.options.processor, at_least));
   }
+  return problem;
+}
+
+Problem make_problem(const Plan& plan, int stage, Grain grain, bool in_work) {
+  const Topology& topology = plan.topology;
+  Problem problem = empty_problem(plan, stage);
+  if (in_work) problem.load_per_second = flops_per_second(problem.hardware, problem.arithmetic);
   problem.fixed_bytes.resize(problem.gpus);
+  problem.elementwise_numel.resize(problem.gpus);
+  KnownForms known;
   for (int rank = kDense; rank < topology.ep; ++rank) problem.grids.push_back(topology.grid(0, rank));
   Unit position;
   for (const Buffer& buffer : plan.buffers) {
@@ -279,14 +351,15 @@ Problem make_problem(const Plan& plan, int stage, Grain grain, bool in_work) {
         continue;
       }
       for (const Slot& slot : bucket.slots) {
-        SlotReader(problem, plan, buffer, slot, in_work).add(position, grain);
+        SlotReader(problem, known, plan, buffer, slot, in_work).add(position, grain);
         ++position.slot;
       }
       ++position.bucket;
     }
     for (int i = 0; i < grid.replicas * grid.shards; ++i) {
-      problem.fixed_bytes[grid.gpu(i / grid.shards, i % grid.shards)] +=
-          even_numel * slice_state_bytes(buffer, plan.options.dtype);
+      const int gpu = grid.gpu(i / grid.shards, i % grid.shards);
+      problem.elementwise_numel[gpu] += even_numel;
+      problem.fixed_bytes[gpu] += even_numel * slice_state_bytes(buffer, plan.options.dtype);
     }
   }
   name_kinds(problem);

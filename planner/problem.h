@@ -6,8 +6,25 @@
 #include <vector>
 
 #include "schemas/plan.h"
+#include "schemas/prices.h"
 
 namespace canzona {
+
+/// Equal matrices of an item, as far as their price goes.
+struct Form {
+  int64_t rows = 0;
+  int64_t cols = 0;
+  int count = 1;
+  int shard = -1;  // that updates these heads where they lie
+  int ways = 1;    // into which the shards cut each
+  Axis cut = Axis::kNone;
+  int64_t length = 0;        // along that, on the largest shard
+  bool in_one_piece = true;  // a shard's part of it, in the gradient buffer
+  bool is_opaque = false;    // only its cost is known:
+  int64_t load = 0;
+  int64_t flops = 0;
+  auto operator<=>(const Form&) const = default;
+};
 
 /// A matrix, or all the heads of a tensor that are updated where they lie. Its figures are for when it is
 /// hosted.
@@ -23,6 +40,7 @@ struct Item {
   int64_t moved_bytes = 0;   // between its host and the other shards, each way
   int holder = -1;           // the shard on which it would move none
   int sharing = -1;          // its index in Problem::sharings, if it can be shared
+  int forms = 0;             // its index in Problem::forms
 };
 
 /// What a matrix costs when it is shared.
@@ -63,9 +81,22 @@ struct Problem {
   std::vector<int64_t> fixed_bytes;  // state on each GPU that no choice changes
   std::vector<Sharing> sharings;
   std::vector<Runs> runs;  // the ways to run a shared matrix, from the fewest runs to one for each iteration
+
+  // What only the estimate of a step needs.
+  std::vector<std::vector<Form>> forms;
+  std::vector<int64_t> elementwise_numel;  // on each GPU
+  std::string optimizer;
+  Settings settings;
+  Processor processor = Processor::kGpu;
+  Arithmetic arithmetic = Arithmetic::kHalf;
   Hardware hardware;
   double load_per_second = 1;
+  int first_rank = 0;
+  int world = 1;
+  int tensors = 0;  // of the whole model
 
+  /// Of the host group that starts at GPU `first`.
+  Links links(int first) const { return {hardware, first_rank + first, 1, host_group, true}; }
   const Runs& in_runs(int count) const { return runs[count - runs[0].count()]; }
   /// The item's figures if it is shared in so many runs; for 0, as they are.
   Item priced(Item item, int run_count) const;
@@ -92,6 +123,8 @@ enum class Grain {
   kAnyCut,      // wherever a plan may be cut; for lower bounds
 };
 
+/// With no items yet.
+Problem empty_problem(const Plan& plan, int stage);
 /// `in_work` takes executed FLOPs for the load, though the plan has measured costs.
 Problem make_problem(const Plan& plan, int stage, Grain grain, bool in_work = false);
 /// The same as the paper sees it: nominal FLOPs for the load, and nothing shared.
@@ -103,8 +136,8 @@ Problem as_priced(Problem problem, const Assignment& assignment);
 void store_assignment(Plan& plan, int stage, const Assignment& assignment);
 Assignment stored_assignment(const Plan& plan, int stage);
 
-/// The rate of the optimizer's products on the plan's hardware.
-double flops_per_second(const Plan& plan);
+/// Whether a matrix's cost was measured or given, so that nothing is known of its launches.
+bool has_given_cost(const Plan& plan, int tensor, const Matrix& matrix);
 
 /// The units of each bucket.
 std::vector<std::span<const Unit>> buckets_of(const Problem& problem);

@@ -47,6 +47,13 @@ target_link_libraries(canzona_core PUBLIC canzona_device ${DNNL_LIBRARY} ${CANZO
 set_source_files_properties(cpu/cpu_device.cpp PROPERTIES COMPILE_DEFINITIONS CANZONA_LAPACK_CALLERS=${lapack_callers})
 set_source_files_properties(cpu/cpu_kernels.cpp PROPERTIES COMPILE_OPTIONS "-fno-math-errno;-fno-trapping-math")
 
+# The dry back end drives the engine directly, so a program that links it gets its own copy of that.
+# The C API is left out, since that must be the shared library's.
+add_library(canzona_dry STATIC dry/dry_backend.cpp dry/passes.cpp dry/play.cpp dry/replay.cpp)
+canzona_unite(canzona_dry COLD dry)
+target_sources(canzona_dry PRIVATE "$<FILTER:$<TARGET_OBJECTS:canzona_core>,EXCLUDE,[.]dir[./]+(api/|Unity/unity_api_)>")
+target_link_libraries(canzona_dry PUBLIC canzona_device)
+
 # A shared library that exports the C API and nothing else.
 function(canzona_public_library target name)
   set_target_properties(${target} PROPERTIES EXPORT_NAME ${name})

@@ -36,13 +36,14 @@ constexpr std::array<Named, 4> kNamed{{
 /// A GPU's fp16 has three more bits than bf16, which is what lets it run Gram iterations.
 Precision choose_precision(const Settings& muon, Processor processor) {
   if (const std::string& given = word_of(muon, "precision"); given != "auto")
-    return given == "fp32" ? Precision::kFp32 : (given == "bf16" ? Precision::kBf16 : Precision::kFp16);
+    return given == "fp16" ? Precision::kFp16 : (given == "bf16" ? Precision::kBf16 : Precision::kFp32);
   if (processor != Processor::kGpu) return processor == Processor::kCpu ? Precision::kFp32 : Precision::kBf16;
   const std::string& iteration = word_of(muon, "iteration");
   return iteration == "auto" || iteration == "gram" ? Precision::kFp16 : Precision::kBf16;
 }
 
-/// In bf16, Gram iterations lose too much on ill-conditioned input.
+/// In bf16, Gram iterations lose too much on ill-conditioned input. In TF32 they would depend on whether a
+/// GPU rounds or truncates.
 Iteration choose_iteration(const Settings& muon, Precision precision, bool gram_pays) {
   const std::string& given = word_of(muon, "iteration");
   if (given == "standard") return Iteration::kStandard;
@@ -65,9 +66,7 @@ float largest_after(Coefficients k, float largest) {
 /// multiplies them by a^2. A run therefore ends, and A is formed afresh, before the product of its a's is too
 /// large for the precision. In 16 bits, on low-rank input, that product times X's `largest` singular value
 /// is safe at 49, overshoots at 57, and overflows at 62.
-int end_of_run(const CoefficientSchedule& schedule, int first, int steps, Precision precision,
-               float largest) {
-  const bool wide = precision == Precision::kFp32;
+int end_of_run(const CoefficientSchedule& schedule, int first, int steps, bool wide, float largest) {
   const int limit = wide ? steps : std::min(steps, first + (first == 0 ? 2 : 3));
   const float most = wide ? 600 : 52 / largest;
   int end = first + 1;
@@ -118,15 +117,17 @@ Runs Runs::hosted(const Settings& muon, Processor processor, int64_t rows, int64
 
 Runs::Runs(const Settings& muon, Processor processor, bool gram_pays, int at_least)
     : precision(choose_precision(muon, processor)),
-      iteration(choose_iteration(muon, precision, gram_pays)),
+      tf32(processor == Processor::kGpu && word_of(muon, "precision") == "tf32"),
+      iteration(choose_iteration(muon, precision, gram_pays && !tf32)),
       coefficients(word_of(muon, "coefficients")),
       steps(static_cast<int>(number_of(muon, "ns_steps"))) {
   float largest = 1;
   for (int step = 0, end = 0; step < steps; ++step) {
     if (step == end) {
       starts_.set(step);
-      end = iteration == Iteration::kGram ? end_of_run(coefficients, step, steps, precision, largest)
-                                          : step + 1;
+      end = iteration == Iteration::kGram
+                ? end_of_run(coefficients, step, steps, precision == Precision::kFp32 && !tf32, largest)
+                : step + 1;
     }
     if (end < steps && iteration == Iteration::kGram) largest = largest_after(coefficients[step], largest);
   }

@@ -49,10 +49,12 @@ class Runs {
   static Runs hosted(const Settings& muon, Processor processor, int64_t rows, int64_t cols);
 
   Precision precision;
+  bool tf32;  // fp32 matrices, whose products a GPU rounds to fp16's 10 bits of mantissa
   Iteration iteration;
   CoefficientSchedule coefficients;
   int steps;
 
+  std::string precision_name() const { return tf32 ? "tf32" : name_of(precision); }
   int count() const { return static_cast<int>(starts_.count()); }
   /// The first iteration of a run. That of run count() is `steps`.
   int start(int run) const;

@@ -98,7 +98,7 @@ Json options_to_json(const Plan& plan) {
   json["hardware"] = hardware_to_json(o.hardware);
   if (o.optimizer == "muon") {  // what follows from the device and the settings, for readers of the plan
     const Runs runs = Runs::shared(plan.settings, o.processor);
-    json["precision"] = name_of(runs.precision);
+    json["precision"] = runs.precision_name();
     json["iteration"] = name_of(runs.iteration);
   }
   return json;

@@ -38,7 +38,7 @@ const std::vector<SettingRule>& setting_rules(std::string_view optimizer) {
         count("ns_steps", 5, 1, 99),
         word("scale", {"original", "match_rms_adamw", "spectral", "unit_rms_norm", "none"}),
         {.name = "coefficients", .initial = std::string("simple"), .fixed = true},
-        word("precision", {"auto", "fp32", "bf16", "fp16"}),
+        word("precision", {"auto", "fp32", "tf32", "bf16", "fp16"}),
         word("iteration", {"auto", "standard", "symmetric", "gram"}),
         real("extra_scale", 1),
         word("weight_decay_mode", {"plain", "cautious", "hyperball"}),

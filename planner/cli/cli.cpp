@@ -13,6 +13,7 @@ struct Loose {
   int fsdp = 0;
   int etp = 0;
   int expert_dim = -1;
+  int gpus_per_node = 0;
   StageLayout layout;
   std::vector<std::string> settings;
 };
@@ -103,8 +104,11 @@ void add_planning_flags(CLI::App* app, Request& r, Loose& loose) {
                           "Which Muon matrices a TP group updates together (default: auto)"),
         add_choice<Processor>(app, "--device", o.processor,
                               "Where the plan will run, which decides Muon's precision (default: gpu)"),
-        app->add_option("--hardware", r.hardware, "A hardware profile, which prices traffic")
-            ->type_name("FILE"),
+        app->add_option("--hardware", r.hardware,
+                        "h100, h200, b200, gb200 or a profile, by which the step is priced (default: h100)")
+            ->type_name("NAME|FILE"),
+        add_count(app, "--gpus-per-node", loose.gpus_per_node, 1, kMaxRanks,
+                  "GPUs that NVLink joins; larger groups use the network (default: the profile's)"),
         add_choice<DType>(app, "--dtype", o.dtype,
                           "Parameter type; bf16 needs master weights (default: bf16)"),
         add_count(app, "--bucket-size", o.bucket_numel, 1, kMaxCost,
@@ -188,9 +192,11 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
   }
   if (*plan || *compare) resolve_topology(loose, r.topology);
   r.prediction_stage = loose.layout.prediction_stage;
-  r.options.hardware = r.hardware.empty()
-                           ? default_hardware(r.options.processor)
-                           : read_hardware(JsonDocument::load(r.hardware).root(), r.options.processor);
+  r.options.hardware = r.hardware.empty() ? default_hardware(r.options.processor)
+                                          : load_hardware(r.hardware, r.options.processor);
+  if (loose.gpus_per_node > 0) r.options.hardware.gpus_per_node = loose.gpus_per_node;
+  for (const std::string& doubt : doubts_about(r.options.hardware))
+    console.err << "warning: " << doubt << '\n';
   r.options.settings = within("--set", [&] { return parse_settings(loose.settings); });
 
   r.log = Log(verbose ? LogLevel::kDebug : LogLevel::kOff, std::nullopt,

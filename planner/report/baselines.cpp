@@ -1,23 +1,39 @@
 // Models of the methods that we compare with. Each keeps its optimizer state sharded over TP.
 
 #include <algorithm>
+#include <cmath>
 #include <set>
 
 #include "planner/report/compare.h"
-#include "planner/step_time.h"
+#include "planner/report/peer_prices.h"
 
 namespace canzona {
 namespace {
+
+/// One way to update a tensor's matrices, on a GPU that takes part.
+struct Effort {
+  int64_t flops = 0;  // nominal
+  int64_t work = 0;
+  double seconds = 0;
+
+  void add(const Effort& other, int64_t times = 1) {
+    flops += times * other.flops;
+    work += times * other.work;
+    seconds += static_cast<double>(times) * other.seconds;
+  }
+};
 
 /// A tensor on one grid.
 struct Held {
   int tensor = 0;
   int layer = 0;
   int64_t numel = 0;          // on one shard
-  int64_t flops = 0;          // of the matrices of which one shard holds a part
-  int64_t shared_flops = 0;   // on each shard, if Newton-Schulz is spread over them
+  Effort whole;               // for the matrices of which one shard holds a part,
+  Effort whole_in_megatron;   // and the same with its symmetric kernel
+  Effort spread;              // on each shard, if Newton-Schulz is spread over them
   double reduced_bytes = 0;   // that each shard receives in that case, over all iterations
-  int64_t unsplit_flops = 0;  // with fused parts kept together
+  Effort unsplit;             // with fused parts kept together
+  double shard_seconds = 0;   // of the passes over its own elements
   int64_t state_bytes = 0;    // on one shard
   double gathered_bytes = 0;  // to have those matrices whole
   int matrices = 0;
@@ -35,7 +51,7 @@ struct GridTensors {
 
 /// Megatron runs the standard iteration, on bf16 unless told otherwise. Its distributed mode forms the Gram
 /// matrix of the side that is not cut, even where that is the long one.
-Held describe_slot(const Plan& plan, const Buffer& buffer, const Slot& slot) {
+Held describe_slot(const Plan& plan, PeerPrices& prices, const Buffer& buffer, const Slot& slot) {
   const ShardedTensor sharded = plan.sharded(buffer, slot.tensor);
   const Tensor& tensor = plan.manifest.tensors[slot.tensor];
   const int ways = sharded.ways();
@@ -43,11 +59,17 @@ Held describe_slot(const Plan& plan, const Buffer& buffer, const Slot& slot) {
   held.state_bytes = held.numel * slice_state_bytes(buffer, plan.options.dtype);
   const bool muon = plan.options.optimizer == "muon";
   held.iterations = muon ? static_cast<int>(number_of(plan.settings, "ns_steps")) : 0;
-  const double gram_bytes = muon && word_of(plan.settings, "precision") == "fp32" ? 4 : 2;
+  held.shard_seconds = prices.shard_seconds(held.numel, held.state_bytes > 0);
+  const bool syrk = prices.uses_syrk();
   const auto standard = [&](double gram_side, double other) {
-    return static_cast<int64_t>(
-        std::min<double>(held.iterations * gram_side * gram_side * (4 * other + 2 * gram_side),
-                         static_cast<double>(kMaxCost) / 64));
+    const auto count = [&](double long_weight, double core_weight) {
+      return static_cast<int64_t>(std::min<double>(
+          held.iterations * gram_side * gram_side * (long_weight * other + core_weight * gram_side),
+          static_cast<double>(kMaxCost) / 64));
+    };
+    const auto side = [](double length) { return static_cast<int64_t>(std::ceil(length)); };
+    return Effort{count(4, 2), syrk ? count(3, 1) : count(4, 2),
+                  muon ? prices.iteration_seconds(side(gram_side), side(other), syrk) : 0};
   };
   const std::vector<Matrix> matrices = sharded.matrices();
   // A shard updates no matrix of a stack, and no head, of which it holds nothing.
@@ -60,11 +82,18 @@ Held describe_slot(const Plan& plan, const Buffer& buffer, const Slot& slot) {
     const Axis axis = pieces > 1 ? sharded.cut_axis() : Axis::kNone;
     const auto whole = static_cast<double>(axis == Axis::kRows ? m.cols : m.rows);
     const double gathered = static_cast<double>(received_bytes(m)) * (pieces - 1) / pieces;
-    held.flops += cost.flops;
-    held.shared_flops +=
-        axis == Axis::kNone ? cost.flops : standard(whole, static_cast<double>(m.numel()) / whole / ways);
-    held.reduced_bytes +=
-        axis == Axis::kNone ? gathered : held.iterations * gram_bytes * whole * whole * 2 * (ways - 1) / ways;
+    const Effort plain{cost.flops, cost.flops, prices.update_seconds(slot.tensor, m, false)};
+    const Effort symmetric = syrk && !has_given_cost(plan, slot.tensor, m)
+                                 ? standard(static_cast<double>(std::min(m.rows, m.cols)),
+                                            static_cast<double>(std::max(m.rows, m.cols)))
+                                 : plain;
+    held.whole.add(plain);
+    held.whole_in_megatron.add({cost.flops, symmetric.work, symmetric.seconds});
+    held.spread.add(axis == Axis::kNone ? Effort{cost.flops, symmetric.work, symmetric.seconds}
+                                        : standard(whole, static_cast<double>(m.numel()) / whole / ways));
+    held.reduced_bytes += axis == Axis::kNone
+                              ? gathered
+                              : held.iterations * prices.gram_bytes() * whole * whole * 2 * (ways - 1) / ways;
     held.state_bytes += cost.state_bytes / pieces;
     held.gathered_bytes += gathered;
     ++held.matrices;
@@ -74,7 +103,7 @@ Held describe_slot(const Plan& plan, const Buffer& buffer, const Slot& slot) {
   held.slices =
       tensor.stacked ? static_cast<int>(ceil_div(matrices.back().stack - matrices[0].stack + 1, stack)) : 1;
   held.ways = ways;
-  held.unsplit_flops = stack * standard(static_cast<double>(s), static_cast<double>(l));
+  held.unsplit.add(standard(static_cast<double>(s), static_cast<double>(l)), stack);
   const auto rows = static_cast<double>(sharded.local_shape(0)[0]);
   const auto numel = static_cast<double>(held.numel);
   held.megatron_cost = numel * std::min(rows, numel / rows);
@@ -83,6 +112,7 @@ Held describe_slot(const Plan& plan, const Buffer& buffer, const Slot& slot) {
 
 std::vector<GridTensors> tensors_by_grid(const Plan& plan) {
   std::map<std::pair<int, int>, GridTensors> grids;
+  PeerPrices prices(plan);
   for (const Buffer& buffer : plan.buffers) {
     GridTensors& tensors = grids[{buffer.stage, buffer.expert_rank}];
     tensors.grid = plan.grid(buffer);
@@ -91,7 +121,8 @@ std::vector<GridTensors> tensors_by_grid(const Plan& plan) {
         tensors.elementwise_numel += bucket.numel;
         continue;
       }
-      for (const Slot& slot : bucket.slots) tensors.matrices.push_back(describe_slot(plan, buffer, slot));
+      for (const Slot& slot : bucket.slots)
+        tensors.matrices.push_back(describe_slot(plan, prices, buffer, slot));
     }
   }
   std::vector<GridTensors> result;
@@ -193,42 +224,53 @@ class MegatronLayout {
 enum class Baseline { kSc, kLayerwise, kDuplicated, kDistributed, kLayerSharded };
 
 /// One owner's GPUs, of which only `layer_sharded` tells one from another.
-std::vector<GpuCost> run_owner(Baseline baseline, std::vector<const Held*> owned, int shards,
-                               const Plan& plan) {
-  const Hardware& hardware = plan.options.hardware;
+std::vector<GpuCost> run_owner(Baseline baseline, std::vector<const Held*> owned, const Grid& grid,
+                               const Hardware& hardware) {
+  const Links links(hardware, grid.first, 1, grid.shards, true);
   const bool distributed = baseline == Baseline::kDistributed;
   const bool hosting = baseline == Baseline::kLayerSharded;
-  std::vector<GpuCost> hosts(hosting ? shards : 1);
+  std::vector<GpuCost> hosts(hosting ? grid.shards : 1);
   GpuCost all;  // what every shard does
-  std::ranges::stable_sort(owned, std::greater(), &Held::unsplit_flops);
+  const auto add = [](GpuCost& gpu, const Effort& effort, double bytes) {
+    gpu.flops += effort.flops;
+    gpu.work += effort.work;
+    gpu.step_seconds += effort.seconds;
+    gpu.tp_bytes += bytes;
+  };
+  const auto copy_seconds = [&](double bytes) { return price_pass(hardware, 2 * bytes).seconds(); };
+  std::ranges::stable_sort(owned, std::greater(), [](const Held* held) { return held->unsplit.flops; });
   for (const Held* held : owned) {
     all.state_bytes += held->state_bytes;
-    all.step_seconds +=
-        static_cast<double>(held->numel) * kTrafficPerElement / hardware.memory_bytes_per_second;
+    all.step_seconds += held->shard_seconds;
     if (hosting && held->ways > 1) {
+      const double bytes = 4 * static_cast<double>(held->numel);
+      all.step_seconds += copy_seconds(bytes);  // into the buffer that is sent
       for (int slice = 0; slice < held->slices; ++slice) {
         GpuCost& host = *std::ranges::min_element(hosts, {}, &GpuCost::flops);
-        host.flops += held->unsplit_flops;
-        host.tp_bytes += 4.0 * static_cast<double>(held->numel) * (held->ways - 1);
+        add(host, held->unsplit, bytes * (held->ways - 1));
+        host.step_seconds +=
+            2 * copy_seconds(bytes * held->ways);  // to put it together, and to take it apart
       }
       continue;
     }
     const double bytes = distributed ? held->reduced_bytes : held->gathered_bytes;
-    all.flops += distributed ? held->shared_flops : held->flops;
-    all.tp_bytes += bytes;
+    add(all,
+        distributed ? held->spread
+                    : (baseline >= Baseline::kDuplicated ? held->whole_in_megatron : held->whole),
+        bytes);
+    if (bytes == 0) continue;
+    const int calls = held->matrices * (distributed ? held->iterations : 1);
     all.step_seconds +=
-        bytes / hardware.tp_bytes_per_second +
-        (bytes > 0 ? held->matrices * (distributed ? held->iterations : 1) * hardware.latency_seconds : 0);
+        calls * (distributed ? links.all_reduce_seconds(bytes / calls * grid.shards / (2 * (grid.shards - 1)))
+                             : links.ring_seconds(bytes / calls) +
+                                   copy_seconds(bytes / calls * held->ways / (held->ways - 1)));
   }
   // Two blocking all-to-alls, with the updates between them.
   const double most_bytes = std::ranges::max(hosts, {}, &GpuCost::tp_bytes).tp_bytes;
-  if (most_bytes > 0)
-    all.step_seconds += 2 * (most_bytes / hardware.tp_bytes_per_second + hardware.latency_seconds);
-  all.step_seconds += static_cast<double>(all.flops + std::ranges::max(hosts, {}, &GpuCost::flops).flops) /
-                      flops_per_second(plan);
+  if (most_bytes > 0) all.step_seconds += 2 * links.exchange_seconds(most_bytes);
+  all.step_seconds += std::ranges::max(hosts, {}, &GpuCost::step_seconds).step_seconds;
   for (GpuCost& host : hosts) {
-    host.work = host.flops += all.flops;
-    host.tp_bytes += all.tp_bytes;
+    add(host, {all.flops, all.work}, all.tp_bytes);
     host.state_bytes = all.state_bytes;
     host.step_seconds = all.step_seconds;
   }
@@ -252,7 +294,7 @@ void add_grid(Method& method, Baseline baseline, const GridTensors& tensors, con
   std::vector<std::vector<GpuCost>> shares;
   shares.reserve(copies);
   for (std::vector<const Held*>& matrices : owned)
-    shares.push_back(run_owner(baseline, std::move(matrices), grid.shards, plan));
+    shares.push_back(run_owner(baseline, std::move(matrices), grid, hardware));
   method.matrix_buckets += ownership.buckets;
   method.matrix_numel += numel;
   method.padded_numel += megatron ? ownership.padded_numel : numel;
@@ -264,6 +306,13 @@ void add_grid(Method& method, Baseline baseline, const GridTensors& tensors, con
   const double gathered =
       baseline == Baseline::kSc ? 0 : link * static_cast<double>(bytes_of(plan.options.dtype));
   const int64_t adam_numel = tensors.elementwise_numel / copies;
+  // The norm (4 bytes for each element), clipping (8), a fused AdamW (28), and the copy from the master
+  // weights (6).
+  const double adam_seconds = price_pass(hardware, 46 * static_cast<double>(adam_numel)).seconds();
+  const double gather_seconds =
+      grid.replicas > 1
+          ? Links(hardware, grid.first, grid.stride, grid.replicas, false).ring_seconds(gathered)
+          : 0;
   for (int i = 0; i < grid.replicas * grid.shards; ++i) {
     const std::vector<GpuCost>& hosts = shares[i / grid.shards % copies];
     const GpuCost& share = hosts[i % count_of(hosts)];
@@ -274,10 +323,9 @@ void add_grid(Method& method, Baseline baseline, const GridTensors& tensors, con
                        adam_numel * slice_state_bytes({.update = Update::kElementwise}, plan.options.dtype);
     gpu.tp_bytes += share.tp_bytes;
     gpu.dp_bytes += link * (megatron ? 4 : 8) + gathered;
-    gpu.step_seconds += share.step_seconds + static_cast<double>(adam_numel) * kTrafficPerElement /
-                                                 hardware.memory_bytes_per_second;
+    gpu.step_seconds += share.step_seconds + adam_seconds;
     // Layer-wise owners do not match the buckets, so their all-gather cannot hide behind the forward pass.
-    if (baseline == Baseline::kLayerwise) gpu.step_seconds += gathered / hardware.dp_bytes_per_second;
+    if (baseline == Baseline::kLayerwise) gpu.step_seconds += gather_seconds;
   }
 }
 

@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
+#include "planner/estimate/step_time.h"
 #include "planner/planner.h"
 #include "planner/report/analysis.h"
-#include "planner/step_time.h"
 #include "schemas/work.h"
 
 namespace canzona {
@@ -50,33 +50,13 @@ void add_tp_bytes(Method& method, const Plan& plan, const PlannedMatrix& m) {
     method.gpus[gpu].tp_bytes += m.task.shared() ? shared : (gpu == m.task.gpu ? bytes - piece : piece);
 }
 
-std::vector<double> gpu_seconds(const Plan& plan) {
-  std::vector<double> seconds;
-  for (int stage = 0; stage < plan.topology.pp; ++stage) {
-    const Problem problem = make_problem(plan, stage, Grain::kAnyCut);
-    for (const StepTime& time : step_times(problem, stored_assignment(plan, stage)))
-      seconds.push_back(time.seconds);
-  }
-  for (const Buffer& buffer : plan.buffers) {
-    if (buffer.update == Update::kMatrix) continue;
-    const Grid grid = plan.grid(buffer);
-    double bytes = 0;
-    for (const Bucket& bucket : buffer.buckets)
-      bytes += static_cast<double>(bucket.numel) / grid.replicas * kTrafficPerElement;
-    for (int i = 0; i < grid.replicas * grid.shards; ++i)
-      seconds[grid.gpu(i / grid.shards, i % grid.shards)] +=
-          bytes / plan.options.hardware.memory_bytes_per_second;
-  }
-  return seconds;
-}
-
 Method method_of(const Plan& plan) {
   const Analysis analysis(plan);
-  const std::vector<double> seconds = gpu_seconds(plan);
+  const std::vector<StepTime> times = step_times(plan);
   Method method{name_of(plan.options.strategy)};
   for (int gpu = 0; gpu < plan.topology.world(); ++gpu)
     method.gpus.push_back(
-        {analysis.flops[gpu], analysis.work[gpu], analysis.state_bytes[gpu], 0, 0, seconds[gpu]});
+        {analysis.flops[gpu], analysis.work[gpu], analysis.state_bytes[gpu], 0, 0, times[gpu].seconds()});
   for (const Buffer& buffer : plan.buffers) add_buffer(method, plan, buffer);
   for (const PlannedMatrix& m : analysis.matrices) add_tp_bytes(method, plan, m);
   return method;
@@ -135,8 +115,6 @@ std::string losses(const std::vector<Row>& rows) {
 }
 
 }  // namespace
-
-double estimated_step_seconds(const Plan& plan) { return std::ranges::max(gpu_seconds(plan)); }
 
 std::vector<Method> compare(const Manifest& manifest, const Topology& topology, PlanOptions options) {
   std::vector<Method> methods;

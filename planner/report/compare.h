@@ -22,9 +22,6 @@ struct Method {
   int64_t padded_numel = 0;
 };
 
-/// On the slowest GPU of the plan's hardware.
-double estimated_step_seconds(const Plan& plan);
-
 /// The paper's `sc` and `layerwise`, and Megatron's current layout in its three TP modes, for the tensors of
 /// `plan`.
 std::vector<Method> baselines(const Plan& plan);

@@ -1,6 +1,6 @@
 #include <nlohmann/json.hpp>
 
-#include "planner/models/name_sharding.h"
+#include "planner/estimate/step_time.h"
 #include "planner/report/report.h"
 #include "schemas/work.h"
 
@@ -40,6 +40,7 @@ std::string html_page(const Plan& plan, const Analysis& a) {
                      matrix_label(plan, m), m.task.runs});
   }
   const Topology& t = plan.topology;
+  const auto [slowest, time] = slowest_step(plan);
   const Json data{{"name", plan.manifest.name},
                   {"topology", describe(t)},
                   {"optimizer", plan.options.optimizer},
@@ -53,7 +54,12 @@ std::string html_page(const Plan& plan, const Analysis& a) {
                   {"busiestGpu", a.busiest_gpu},
                   {"padding", a.padding()},
                   {"shared", a.shared},
-                  {"notes", notes_on(plan.manifest, plan.topology, plan.options.split)},
+                  {"notes", notes_on(plan)},
+                  {"hardware", hardware_name(plan)},
+                  {"slowestGpu", slowest},
+                  {"step", make_up_to_json(time.mean)},
+                  {"refreshSeconds", time.refresh_seconds},
+                  {"plainSeconds", time.plain_seconds},
                   {"load", a.load},
                   {"state", a.state_bytes},
                   {"buffers", buffers_json(plan)},

@@ -7,6 +7,10 @@ namespace canzona {
 /// One screen of text.
 std::string summary_text(const Plan& plan, const Analysis& analysis);
 std::string summary_json(const Plan& plan, const Analysis& analysis);
+/// "h100", or "a GPU" for a profile with no name.
+std::string hardware_name(const Plan& plan);
+/// On the model, and on the hardware profile.
+std::vector<std::string> notes_on(const Plan& plan);
 /// "optimal", or how far above the lower bound the busiest GPU is.
 std::string verdict(const Analysis& analysis);
 /// As FLOPs, or as time if the plan has measured costs.

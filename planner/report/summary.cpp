@@ -2,9 +2,11 @@
 #include <cmath>
 #include <nlohmann/json.hpp>
 
+#include "planner/estimate/step_time.h"
 #include "planner/models/name_sharding.h"
-#include "planner/report/compare.h"
+#include "planner/report/advice.h"
 #include "planner/report/report.h"
+#include "schemas/step.h"
 
 namespace canzona {
 namespace {
@@ -70,56 +72,43 @@ std::string holdings(const Plan& plan, const Analysis& a) {
   return out;
 }
 
-/// Whether TP would cut the long side of a Muon matrix that this topology does not let us share.
-bool shareable_under_tp(const Plan& plan, const PlannedMatrix& m) {
-  const Tensor& tensor = plan.manifest.tensors[m.slot->tensor];
-  if (plan.version == 1 || !tensor.tp_dim || tensor.cost ||
-      !plan.shareable.contains({m.matrix.rows, m.matrix.cols}))
-    return false;
-  const int side = *tensor.tp_dim - tensor.row_dim();
-  return side == 0 ? m.matrix.rows >= m.matrix.cols : side > 0 && m.matrix.cols >= m.matrix.rows;
-}
-
-std::string advice(const Plan& plan, const Analysis& a) {
-  const PlannedMatrix& limit = *a.limit;
-  if (a.limit_can_be_shared && !limit.task.shared()) {
-    if (plan.options.share == Share::kAuto)
-      return "--share always would spread it, though the estimate says that would not be faster";
-    return plan.options.strategy == Strategy::kJoint ? "--share auto would spread it over its TP group"
-                                                     : "--strategy joint could share it over its TP group";
-  }
-  const Tensor& tensor = plan.manifest.tensors[limit.slot->tensor];
-  std::string sharing;
-  if (!a.limit_can_be_shared && shareable_under_tp(plan, limit)) {
-    if (plan.topology.fsdp) {
-      sharing = "it could be shared under --tp alone, which cuts only its long side";
-    } else {
-      sharing = tensor.experts > 0 && plan.topology.tp > 1 ? "it could be shared with --etp equal to --tp"
-                                                           : "--tp would let it be shared";
-    }
-  }
-  if (tensor.fused && limit.matrix.numel() * tensor.stack_size(tensor.shape) == tensor.numel()) {
-    return fmt::format("{}--split {} would update its parts separately, which changes the update",
-                       sharing.empty() ? "" : sharing + ", and\n",
-                       tensor.fused->kind == FusedKind::kMla ? "mla" : "all");
-  }
-  if (!sharing.empty()) return sharing;
-  if (limit.task.shared()) return "a larger --tp would spread more of it, all but its core";
-  if (plan.options.optimizer == "shampoo" || plan.options.optimizer == "soap")
-    return "a lower --set max_preconditioner_dim, or a higher precondition_frequency, would";
-  return "only a cheaper update, \"fused\" parts in the manifest, or --elementwise for it would";
+/// What the slowest GPU's step is made of.
+std::string make_up_text(const Plan& plan, const StepTime& time) {
+  const MakeUp& m = time.mean;
+  const auto seconds = [](double value) { return format_si(value, "s"); };
+  std::string out =
+      fmt::format("{:15}products {} ({}), passes {} ({}), waits {}\n", "", seconds(m.product_seconds),
+                  format_si(m.product_flops, "FLOP"), seconds(m.pass_seconds), format_si(m.memory_bytes, "B"),
+                  seconds(m.wait_seconds));
+  if (m.solver_seconds == 0) return out;
+  out += fmt::format("{:15}factorisations {}", "", seconds(m.solver_seconds));
+  if (time.plain_seconds == 0) return out + "; every step refreshes\n";
+  return out + fmt::format("; 1 step in {} refreshes and takes {}, the others {}\n",
+                           refresh_period(plan.settings), seconds(time.refresh_seconds),
+                           seconds(time.plain_seconds));
 }
 
 std::string assumptions(const Plan& plan) {
   if (plan.options.optimizer != "muon") return "";
   const Runs runs = Runs::shared(plan.settings, plan.options.processor);
-  return fmt::format(", {} iterations in {}", name_of(runs.iteration), name_of(runs.precision));
+  return fmt::format(", {} iterations in {}", name_of(runs.iteration), runs.precision_name());
 }
 
 }  // namespace
 
 std::string format_load(const Plan& plan, int64_t load) {
   return plan.measured() ? format_si(static_cast<double>(load) * 1e-9, "s") : format_flops(load);
+}
+
+std::string hardware_name(const Plan& plan) {
+  const std::string& name = plan.options.hardware.name;
+  return !name.empty() ? name : (plan.options.processor == Processor::kGpu ? "a GPU" : "a CPU");
+}
+
+std::vector<std::string> notes_on(const Plan& plan) {
+  std::vector<std::string> notes = notes_on(plan.manifest, plan.topology, plan.options.split);
+  for (std::string& doubt : doubts_about(plan.options.hardware)) notes.push_back(std::move(doubt));
+  return notes;
 }
 
 std::string verdict(const Analysis& a) {
@@ -140,17 +129,18 @@ std::string summary_text(const Plan& plan, const Analysis& a) {
       fmt::format("{} = {} GPU{}; {}, {}, split {}, {} parameters\n", describe(t), format_count(t.world()),
                   t.world() == 1 ? "" : "s", printable(plan.options.optimizer),
                   name_of(plan.options.strategy), name_of(plan.options.split), name_of(plan.options.dtype));
-  for (const std::string& note : notes_on(plan.manifest, plan.topology, plan.options.split))
-    out += fmt::format("note: {}\n", printable(note));
+  for (const std::string& note : notes_on(plan)) out += fmt::format("note: {}\n", printable(note));
 
   out += fmt::format("\nbusiest GPU    {}: {} (lower bound {})\n", format_load(plan, a.load[a.busiest_gpu]),
                      verdict(a), format_load(plan, plan.lower_bound_load));
+  const StepTime time = slowest_step(plan).time;
   if (plan.version == 1) {
     out += fmt::format("critical path  {}\n", format_flops(a.critical_path_flops));
   } else {
-    out += fmt::format("step           {} (an estimate for a {}{})\n",
-                       format_si(estimated_step_seconds(plan), "s"),
-                       plan.options.processor == Processor::kGpu ? "GPU" : "CPU", assumptions(plan));
+    out += fmt::format("step           {} in {:.0f} launches (an estimate for {}{})\n",
+                       format_si(time.seconds(), "s"), time.mean.launches, printable(hardware_name(plan)),
+                       assumptions(plan));
+    out += make_up_text(plan, time);
     out += fmt::format("shared         {} of {} matrices\n", format_count(a.shared),
                        format_count(count_of(a.matrices)));
   }
@@ -172,9 +162,12 @@ std::string summary_text(const Plan& plan, const Analysis& a) {
   ratio_row("state memory", a.state_bytes);
   out += "\n" + bars(plan, a);
   if (!a.matrices.empty()) out += "\n" + holdings(plan, a);
-  if (a.limit != nullptr)
-    out += fmt::format("This one matrix is the limit. More {} will not help;\n{}.\n",
-                       plan.version > 1 ? "replicas" : "GPUs", advice(plan, a));
+  if (a.limit == nullptr) return out;
+  out += fmt::format("This one matrix is the limit. More {} will not help.\n",
+                     plan.version > 1 ? "replicas" : "GPUs");
+  const std::vector<std::string> remedies = advice(plan, a, time.seconds());
+  for (const std::string& remedy : remedies) out += fmt::format("  {}\n", remedy);
+  if (remedies.empty()) out += "  No change of sharing, splitting or TP that was tried is 5% faster.\n";
   return out;
 }
 
@@ -183,6 +176,7 @@ std::string summary_json(const Plan& plan, const Analysis& a) {
     const Ratios r = ratios(values, plan.topology);
     return Json{{"dp", r.dp}, {"tp", r.tp}, {"gpu", r.gpu}};
   };
+  const auto [slowest, time] = slowest_step(plan);
   Json json{{"hash", plan.hash},
             {"parameters", plan.manifest.parameters()},
             {"gpus", plan.topology.world()},
@@ -196,7 +190,9 @@ std::string summary_json(const Plan& plan, const Analysis& a) {
             {"mean_work", std::accumulate(a.work.begin(), a.work.end(), int64_t{0}) / count_of(a.work)},
             {"lower_bound_work", a.lower_bound_work},
             {"shared_matrices", a.shared},
-            {"estimated_step_seconds", estimated_step_seconds(plan)},
+            {"estimated_step_seconds", time.seconds()},
+            {"slowest_gpu", slowest},
+            {"step", make_up_to_json(time.mean)},
             {"critical_path_flops", a.critical_path_flops},
             {"lower_bound_flops", plan.lower_bound_flops},
             {"gap", a.gap},
@@ -210,6 +206,9 @@ std::string summary_json(const Plan& plan, const Analysis& a) {
             {"gpu_flops", a.flops},
             {"gpu_work", a.work},
             {"gpu_state_bytes", a.state_bytes}};
+  if (plan.settings.contains("precondition_frequency"))
+    json["step"]["refresh_step_seconds"] = time.refresh_seconds;
+  if (time.plain_seconds > 0) json["step"]["plain_step_seconds"] = time.plain_seconds;
   if (plan.measured()) {
     json["gpu_nanoseconds"] = a.load;
     json["busiest_nanoseconds"] = a.load[a.busiest_gpu];

@@ -12,7 +12,7 @@
 #include "planner/search/descent.h"
 #include "planner/search/micro_groups.h"
 #include "planner/search/owners.h"
-#include "planner/step_time.h"
+#include "planner/search/round_guess.h"
 
 namespace canzona {
 namespace {
@@ -169,7 +169,7 @@ class SharingSearch {
   double overhead_weight_;
   int shards_;
   Owners owners_;
-  RoundTime round_;
+  RoundGuess round_;
   std::vector<double> kind_seconds_;  // if its load were level over an owner's GPUs
   std::vector<double> kind_passes_;   // of that, the passes over its elements
   double ticks_per_second_;           // the objective is a whole number

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <limits>
 
+#include "planner/estimate/step_time.h"
 #include "planner/search/bound.h"
 #include "planner/search/descent.h"
 #include "planner/search/even_slices.h"
@@ -12,7 +13,6 @@
 #include "planner/search/micro_groups.h"
 #include "planner/search/seeds.h"
 #include "planner/search/sharing.h"
-#include "planner/step_time.h"
 #include "planner/strategies/strategies.h"
 
 namespace canzona {
@@ -170,22 +170,22 @@ struct Found {
   const Problem* problem = nullptr;  // whose units it keeps whole
   Candidate candidate;
   double seconds = 0;
-  double certain_seconds = 0;  // of products and traffic, on the GPU with the most
+  double waits = 0;            // seconds, on the GPU of the slowest group that waits least
+  double busiest_seconds = 0;  // of the most work on a GPU, at the full rate
 
-  /// Waits and passes over memory are the loosest part of the estimate, so they count for a third.
-  double merit() const { return seconds + 2 * certain_seconds; }
+  /// Level work holds on any hardware, and the estimate only on the profile's. So it settles close calls.
+  double merit() const { return seconds + busiest_seconds / 4; }
 };
 
 Found timed(const Problem& problem, Candidate candidate) {
   const std::vector<StepTime> times = step_times(problem, candidate.tasks);
-  const std::vector<int64_t> loads = gpu_loads(problem, candidate.tasks);
-  Found found{&problem, std::move(candidate)};
-  for (int gpu = 0; gpu < problem.gpus; ++gpu) {
-    const double products = static_cast<double>(loads[gpu]) / problem.load_per_second;
-    found.seconds = std::max(found.seconds, times[gpu].seconds);
-    found.certain_seconds = std::max(found.certain_seconds, products + times[gpu].traffic);
-  }
-  return found;
+  const auto slowest = std::ranges::max_element(times, {}, &StepTime::seconds);
+  const auto group = std::span(times).subspan(
+      (slowest - times.begin()) / problem.host_group * problem.host_group, problem.host_group);
+  const auto waits = [](const StepTime& time) { return time.mean.wait_seconds; };
+  const double busiest = static_cast<double>(candidate.score.busiest) / problem.load_per_second;
+  return {&problem, std::move(candidate), slowest->seconds(), waits(std::ranges::min(group, {}, waits)),
+          busiest};
 }
 
 /// Nothing hides the first gather and the last scatter, so halves the micro-groups while that pays, and their
@@ -193,8 +193,7 @@ Found timed(const Problem& problem, Candidate candidate) {
 Found with_shorter_rounds(Found best, int64_t longest_path = kMaxCost) {
   const Problem& problem = *best.problem;
   const auto [busiest, path, peak, group_peak] = best.candidate.score;
-  if (best.certain_seconds - static_cast<double>(busiest) / problem.load_per_second < 0.02 * best.seconds)
-    return best;
+  if (problem.host_group == 1 || best.waits < 0.02 * best.seconds) return best;
   longest_path = std::min(longest_path, std::max(path, busiest + busiest / 40));
   Problem halved = as_priced(problem, best.candidate.tasks);
   std::vector<int64_t> bytes(problem.gpus);

@@ -146,6 +146,10 @@ canzona_status canzona_gradient_absent(canzona_runtime* runtime, int tensor) {
   return with_engine(runtime, [&](Engine& engine) { engine.mark(tensor, false); });
 }
 
+canzona_status canzona_reduce_gradients(canzona_runtime* runtime) {
+  return with_engine(runtime, [](Engine& engine) { engine.reduce_gradients(); });
+}
+
 canzona_status canzona_resume_accumulation(canzona_runtime* runtime) {
   return with_engine(runtime, [](Engine& engine) { engine.resume_accumulation(); });
 }

@@ -60,7 +60,8 @@ thread_local int task_worker = -1;
 
 class CpuDevice final : public Device {
  public:
-  CpuDevice(int threads, canzona_sgemm sgemm) : threads_(threads), workers_(Team::granted(threads)) {
+  CpuDevice(int threads, canzona_sgemm sgemm)
+      : has_blas_(sgemm != nullptr), threads_(threads), workers_(Team::granted(threads)) {
     for (Worker& each : workers_) each.gemm.use(sgemm);
   }
 
@@ -69,11 +70,10 @@ class CpuDevice final : public Device {
   }
 
   DeviceTraits traits() const override {
-    return {.processor = CpuGemm::has_bf16() ? Processor::kCpuWithBf16 : Processor::kCpu,
-            .symmetric_block = 96,
-            .batch_elements = std::ssize(workers_) << 21,
-            .launch_elements = 1 << 16,  // with their scratch, about what a core's own cache holds
-            .workers = count_of(workers_)};
+    DeviceTraits traits =
+        traits_of(CpuGemm::has_bf16() ? Processor::kCpuWithBf16 : Processor::kCpu, count_of(workers_));
+    traits.has_blas = has_blas_;
+    return traits;
   }
 
   void* allocate(int64_t bytes) override {
@@ -104,6 +104,7 @@ class CpuDevice final : public Device {
   }
   void gemm(const Gemm& gemm) override {
     const Team team(threads());
+    if (gemm.has_addend()) run_on_cpu(Combine{gemm.addend, gemm.c});
     workers_[worker()].gemm.run(gemm);
   }
 
@@ -200,6 +201,7 @@ class CpuDevice final : public Device {
     return info;
   }
 
+  bool has_blas_;
   int threads_;
   std::vector<Worker> workers_;
 };

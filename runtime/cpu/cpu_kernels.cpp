@@ -39,6 +39,10 @@ void run(const K& kernel) {
 }
 
 void run(const Mirror& kernel) { run(TiledMirror{kernel}); }
+void run(const SpreadTriangle& kernel) {
+  run(MoveTriangle{kernel.square, kernel.packed, false});
+  run(Mirror{kernel.square});
+}
 
 }  // namespace
 

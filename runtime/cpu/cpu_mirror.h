@@ -6,7 +6,7 @@
 #include <algorithm>
 #include <array>
 
-#include "runtime/device/matrix_kernels.h"
+#include "runtime/device/triangle_kernels.h"
 #include "schemas/support/numbers.h"
 
 namespace canzona {

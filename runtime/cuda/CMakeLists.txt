@@ -35,8 +35,8 @@ enable_language(CUDA)
 set(CMAKE_CUDA20_STANDARD_COMPILE_OPTION -std=c++20)  # CMake learnt this in 3.25.2
 message(STATUS "Canzona: CUDA ${CUDAToolkit_VERSION} is on, for architectures ${architectures}")
 
-add_library(canzona_cuda_host OBJECT cuda_device.cpp cuda_module.cpp nccl_calls.cpp nccl_comms.cpp
-                                     nccl_communicator.cpp)
+add_library(canzona_cuda_host OBJECT cuda_device.cpp cuda_module.cpp cuda_products.cpp nccl_calls.cpp
+                                     nccl_comms.cpp nccl_communicator.cpp)
 canzona_unite(canzona_cuda_host COLD cuda)
 target_include_directories(canzona_cuda_host SYSTEM PUBLIC ${CUDAToolkit_INCLUDE_DIRS} ${NCCL_INCLUDE_DIR})
 target_link_libraries(canzona_cuda_host PUBLIC canzona_device Threads::Threads)
@@ -44,8 +44,8 @@ target_link_libraries(canzona_cuda_host PUBLIC canzona_device Threads::Threads)
 add_library(canzona_cuda MODULE gpu_only.cu)
 set_target_properties(canzona_cuda PROPERTIES CUDA_STANDARD 20 CUDA_VISIBILITY_PRESET hidden)
 target_compile_options(canzona_cuda PRIVATE ${from_one_ptx} $<$<BOOL:${CANZONA_WERROR}>:-Werror=all-warnings>)
-target_link_libraries(canzona_cuda PRIVATE canzona_cuda_host CUDA::cudart CUDA::cublas CUDA::cusolver ${NCCL_LIBRARY}
-                                           ${CMAKE_DL_LIBS})
+target_link_libraries(canzona_cuda PRIVATE canzona_cuda_host CUDA::cudart CUDA::cublas CUDA::cublasLt CUDA::cusolver
+                                           ${NCCL_LIBRARY} ${CMAKE_DL_LIBS})
 target_link_options(canzona_cuda PRIVATE LINKER:--no-undefined LINKER:--version-script=${PROJECT_SOURCE_DIR}/runtime/exports.map)
 install(TARGETS canzona_cuda LIBRARY DESTINATION ${CMAKE_INSTALL_LIBDIR} COMPONENT runtime)
 

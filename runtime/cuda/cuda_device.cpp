@@ -1,12 +1,12 @@
 #include "runtime/cuda/cuda_device.h"
 
-#include <cublas_v2.h>
 #include <cusolverDn.h>
 
 #include <algorithm>
 #include <optional>
 #include <vector>
 
+#include "runtime/cuda/cuda_products.h"
 #include "runtime/device/grow.h"
 #include "schemas/support/text.h"
 
@@ -15,13 +15,8 @@
 namespace canzona {
 namespace {
 
-constexpr int64_t kBlasWorkspaceBytes = 32 << 20;  // what cuBLAS recommends for Hopper and later
 constexpr int64_t kMaxGrid = 1 << 16;
 
-void check_blas(cublasStatus_t status, const char* call) {
-  if (status != CUBLAS_STATUS_SUCCESS)
-    fail(Fault::kDevice, "{} failed: {}", call, cublasGetStatusString(status));
-}
 /// Gives the side, if there is one, because cuSOLVER answers a matrix that is too large with a bare status.
 void check_solver(cusolverStatus_t status, const char* call, int64_t side = 0) {
   if (status == CUSOLVER_STATUS_SUCCESS) return;
@@ -39,15 +34,6 @@ void load_kernels() {
   }
 }
 
-int as_int(int64_t size) {
-  if (size > INT32_MAX) fail(Fault::kDevice, "a matrix side of {} is too long for cuBLAS", size);
-  return static_cast<int>(size);
-}
-
-cudaDataType_t data_type(Scalar type) {
-  return type == Scalar::kFp32 ? CUDA_R_32F : (type == Scalar::kBf16 ? CUDA_R_16BF : CUDA_R_16F);
-}
-
 class CudaDevice final : public Device {
  public:
   explicit CudaDevice(std::shared_ptr<CudaContext> context) : context_(std::move(context)) {
@@ -55,28 +41,20 @@ class CudaDevice final : public Device {
     load_kernels();
     switched_ = make_event();
     blas_workspace_ = Allocation(*this, kBlasWorkspaceBytes);
-    cublasHandle_t blas = nullptr;
-    check_blas(cublasCreate(&blas), "cublasCreate");
-    blas_.reset(blas);
-    // Split products must add their pieces in fp32 too.
-    check_blas(cublasSetMathMode(blas, CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION),
-               "cublasSetMathMode");
-    bind_libraries();
+    products_.emplace(*context_, blas_workspace_.get());
   }
 
   ~CudaDevice() override { closing_.emplace(context_->device, std::nothrow); }
 
-  DeviceTraits traits() const override { return {Processor::kGpu, 1024, int64_t{1} << 26, int64_t{1} << 26}; }
+  DeviceTraits traits() const override { return traits_of(Processor::kGpu, 1); }
 
   std::string describe() const override {
     int runtime = 0;
     int driver = 0;
-    int blas = 0;
     check_cuda(cudaRuntimeGetVersion(&runtime), "cudaRuntimeGetVersion");
     check_cuda(cudaDriverGetVersion(&driver), "cudaDriverGetVersion");
-    check_blas(cublasGetVersion(blas_.get(), &blas), "cublasGetVersion");
     return fmt::format("GPU {}, CUDA runtime {}, driver {}, cuBLAS {}", context_->device, runtime, driver,
-                       blas);
+                       products_->version());
   }
 
   void* allocate(int64_t bytes) override {
@@ -137,19 +115,13 @@ class CudaDevice final : public Device {
         kernel);
   }
 
-  /// cuBLAS is column-major, and reads each of our matrices as its transpose. So ask it for c^T = b^T a^T.
   void gemm(const Gemm& g) override {
     const OnDevice scope(context_->device);
-    const auto operation = [](const View& m) { return m.transposed ? CUBLAS_OP_T : CUBLAS_OP_N; };
-    const cudaDataType_t type = data_type(g.c.data.type);
-    check_blas(cublasGemmStridedBatchedEx(
-                   blas_.get(), operation(g.b), operation(g.a), as_int(g.c.cols), as_int(g.c.rows),
-                   as_int(g.a.width()), &g.alpha, g.b.data.address, type, as_int(g.b.stride),
-                   g.b.batch_stride, g.a.data.address, type, as_int(g.a.stride), g.a.batch_stride, &g.beta,
-                   g.c.data.address, type, as_int(g.c.stride), g.c.batch_stride, as_int(g.c.batch),
-                   g.tf32 ? CUBLAS_COMPUTE_32F_FAST_TF32 : CUBLAS_COMPUTE_32F, CUBLAS_GEMM_DEFAULT),
-               "cublasGemmStridedBatchedEx");
+    if (g.has_addend() && products_->multiply_apart(g)) return;
+    if (g.has_addend()) launch(Combine{g.addend, g.c});
+    products_->multiply(g);
   }
+  void make_room(bool wanted) override { products_->make_room(wanted); }
 
   void reserve_factorisations(int64_t n, int64_t batch, int /*workers*/) override {
     const OnDevice scope(context_->device);
@@ -191,18 +163,15 @@ class CudaDevice final : public Device {
     check_cuda(cudaEventRecord(switched_.get(), context_->compute), "cudaEventRecord");
     check_cuda(cudaStreamWaitEvent(next, switched_.get(), 0), "cudaStreamWaitEvent");
     context_->compute = next;
-    bind_libraries();
+    products_->bind();
+    bind_solver();
   }
 
   void push_range(const char* name) override { nvtx_push(name); }
   void pop_range() override { nvtx_pop(); }
 
  private:
-  void bind_libraries() {
-    check_blas(cublasSetStream(blas_.get(), context_->compute), "cublasSetStream");
-    // Setting the stream resets the workspace, so this comes second.
-    check_blas(cublasSetWorkspace(blas_.get(), blas_workspace_.get(), kBlasWorkspaceBytes),
-               "cublasSetWorkspace");
+  void bind_solver() {
     if (solver_) check_solver(cusolverDnSetStream(solver_.get(), context_->compute), "cusolverDnSetStream");
   }
 
@@ -225,7 +194,7 @@ class CudaDevice final : public Device {
       cusolverDnParams_t parameters = nullptr;
       check_solver(cusolverDnCreateParams(&parameters), "cusolverDnCreateParams");
       solver_parameters_.reset(parameters);
-      bind_libraries();
+      bind_solver();
     }
     return solver_.get();
   }
@@ -286,7 +255,7 @@ class CudaDevice final : public Device {
   Allocation blas_workspace_;
   Allocation solver_workspace_;
   std::vector<char> host_workspace_;
-  Owned<cublasHandle_t, cublasDestroy> blas_;
+  std::optional<CudaProducts> products_;
   Owned<cusolverDnParams_t, cusolverDnDestroyParams> solver_parameters_;
   Owned<cusolverDnHandle_t, cusolverDnDestroy> solver_;
 };

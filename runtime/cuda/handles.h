@@ -2,6 +2,7 @@
 
 #include <cuda_runtime_api.h>
 
+#include <algorithm>
 #include <chrono>
 #include <memory>
 #include <mutex>
@@ -94,15 +95,31 @@ class Stopwatch {
   std::chrono::steady_clock::time_point start_ = std::chrono::steady_clock::now();
 };
 
+inline int attribute_of(int gpu, cudaDeviceAttr attribute) {
+  int value = 0;
+  check_cuda(cudaDeviceGetAttribute(&value, attribute, gpu), "cudaDeviceGetAttribute");
+  return value;
+}
+
 /// What the device and the communicator share.
 class CudaContext {
  public:
   CudaContext(int gpu, cudaStream_t trainer_stream, double timeout)
-      : device(gpu), compute(trainer_stream), timeout_seconds(timeout) {}
+      : device(gpu),
+        compute(trainer_stream),
+        timeout_seconds(timeout),
+        multiprocessors(attribute_of(gpu, cudaDevAttrMultiProcessorCount)),
+        collective_blocks(std::min(attribute_of(gpu, cudaDevAttrComputeCapabilityMajor) >= 10 ? 32 : 16,
+                                   multiprocessors / 4)) {}
 
   const int device;
   cudaStream_t compute;
   const double timeout_seconds;
+  const int multiprocessors;
+  /// A collective's blocks keep their multiprocessors while it waits, and a product that counted on all of
+  /// them then takes two rounds. So a TP group's collectives get this many, and the products beside them the
+  /// rest.
+  const int collective_blocks;
 
   /// Any thread may report that communication has failed. The first report stands.
   void report(const std::string& failure) {

@@ -7,10 +7,6 @@ namespace {
 
 bool failed(ncclResult_t result) { return result != ncclSuccess && result != ncclInProgress; }
 
-bool is_even(const Collective& c, int members) {
-  return std::all_of(c.counts, c.counts + members, [&](int64_t n) { return n == c.counts[0]; });
-}
-
 /// NCCL has no variable-size collectives: they are a call for each owner or peer. Sums are never averaged
 /// here, because ncclAvg rounds 1/N to the data type.
 ncclResult_t add_calls(const Collective& c, int launch, ncclComm_t comm, int me, int members,
@@ -50,10 +46,6 @@ ncclResult_t add_calls(const Collective& c, int launch, ncclComm_t comm, int me,
 }
 
 }  // namespace
-
-int count_launches(const Collective& collective, int members) {
-  return collective.kind == CANZONA_ALL_GATHER && !is_even(collective, members) ? members : 1;
-}
 
 ncclResult_t issue(const Collective& collective, int launch, ncclComm_t comm, int me, int members,
                    cudaStream_t stream) {

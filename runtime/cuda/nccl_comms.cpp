@@ -150,6 +150,7 @@ void NcclComms::split(ncclComm_t parent, canzona_group group) {
   {
     const auto lock = lock_if_alive();
     ncclConfig_t config = non_blocking();
+    if (group == CANZONA_TENSOR) config.maxCTAs = std::max(1, context_.collective_blocks);
     const int colour = groups_.size(group) > 1 ? groups_.members[group][0] : NCCL_SPLIT_NOCOLOR;
     latest_ = CANZONA_WORLD;
     check_nccl(ncclCommSplit(parent, colour, groups_.rank, child_.get(), &config), "ncclCommSplit");

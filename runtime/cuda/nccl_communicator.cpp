@@ -3,6 +3,7 @@
 #include <fmt/ranges.h>
 
 #include <condition_variable>
+#include <cstdlib>
 #include <optional>
 #include <unordered_map>
 #include <utility>
@@ -67,6 +68,13 @@ class NcclCommunicator final : public Communicator {
 
   bool connects_at_first_use() const override { return true; }
   std::string describe() const override { return "NCCL " + format_nccl_version(); }
+
+  std::string caution() const override {
+    const char* const order = std::getenv("NCCL_LAUNCH_ORDER_IMPLICIT");
+    if (order != nullptr && std::string_view(order) == "1") return "";
+    return "NCCL_LAUNCH_ORDER_IMPLICIT is not 1, so the trainer's own NCCL calls can deadlock with the "
+           "optimizer's; set it before the job starts";
+  }
 
   void start(const Collective& collective) override {
     const NvtxRange range(collective.label);

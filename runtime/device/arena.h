@@ -21,10 +21,14 @@ class Arena {
   View matrices(int64_t rows, int64_t cols, int64_t batch = 1, Scalar type = Scalar::kFp32) {
     return View::dense({bytes(rows * cols * batch * bytes_of(type)), type}, rows, cols, batch);
   }
-  /// The same with gaps, if need be, so that a column's elements do not all fall into a few cache sets.
+  /// The same with rows that start at multiples of 16 bytes, without which cuBLAS takes slower kernels.
+  View aligned_matrices(int64_t rows, int64_t cols, int64_t batch, Scalar type) {
+    return matrices(rows, round_up(cols, 16 / bytes_of(type)), batch, type).block(0, 0, rows, cols);
+  }
+  /// And with gaps, if need be, so that a column's elements do not all fall into a few cache sets.
   View spaced_matrices(int64_t rows, int64_t cols, int64_t batch, Scalar type) {
     const int64_t gap = cols * bytes_of(type) % 1024 == 0 ? 128 / bytes_of(type) : 0;
-    return matrices(rows, cols + gap, batch, type).block(0, 0, rows, cols);
+    return aligned_matrices(rows, cols + gap, batch, type).block(0, 0, rows, cols);
   }
   int64_t used() const { return used_; }
 

@@ -2,6 +2,7 @@
 
 #include <canzona/canzona.h>
 
+#include <algorithm>
 #include <array>
 #include <memory>
 #include <vector>
@@ -19,6 +20,17 @@ inline int64_t bytes_of(canzona_dtype dtype) {
 /// The type in which a collective moves such elements. fp16, which none has, is only ever copied, as bf16.
 inline canzona_dtype transport_dtype(Scalar type) {
   return type == Scalar::kFp32 ? CANZONA_FP32 : CANZONA_BF16;
+}
+
+inline bool is_even(const Collective& c, int members) {
+  return std::all_of(c.counts, c.counts + members, [&](int64_t n) { return n == c.counts[0]; });
+}
+
+/// The launches that a collective takes on a GPU, those of empty slices included. An uneven all-gather has
+/// one for each member: from 2.29.2, NCCL fuses a group's broadcasts from several roots into a kernel that
+/// serves one root at a time.
+inline int count_launches(const Collective& collective, int members) {
+  return collective.kind == CANZONA_ALL_GATHER && !is_even(collective, members) ? members : 1;
 }
 
 /// The global ranks of each of this rank's groups.
@@ -41,7 +53,11 @@ class Communicator {
   virtual void connect_groups() {}
   /// Whether it makes connections, and allocates for them, when it first runs a collective.
   virtual bool connects_at_first_use() const { return false; }
+  /// False in a dry run, where no data arrives.
+  virtual bool has_peers() const { return true; }
   virtual std::string describe() const { return "the trainer's collectives"; }
+  /// What the user should know about its environment, or "".
+  virtual std::string caution() const { return ""; }
   /// Begins after all the work given to the device so far.
   virtual void start(const Collective& collective) = 0;
   /// Work given to the device from now on begins after the collective.

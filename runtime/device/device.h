@@ -7,10 +7,20 @@
 #include <string>
 
 #include "runtime/device/kernel.h"
-#include "schemas/iteration.h"
+#include "schemas/step.h"
 #include "schemas/support/error.h"
 
 namespace canzona {
+
+/// Equal square tiles of a product's result, by lists of their operands' addresses in device memory.
+struct GemmTiles {
+  int64_t side = 0;
+  int64_t count = 0;
+  void** a = nullptr;
+  void** b = nullptr;
+  void** c = nullptr;
+  void** addend = nullptr;
+};
 
 /// c = alpha a b + beta c for each matrix of a batch, accumulated in fp32. All three have one type, and c is
 /// not transposed and overlaps neither.
@@ -19,6 +29,13 @@ struct Gemm {
   float alpha = 1;
   float beta = 0;
   bool tf32 = false;  // a GPU may round fp32 operands to 10 bits of mantissa
+  /// If there is one, beta multiplies it in place of c. It is like c, and may be an operand. All four must
+  /// then have rows that start at multiples of 16 bytes.
+  View addend{};
+  /// If there are any, no other part of c need be computed. Only where triangle_tile() gives a side.
+  GemmTiles tiles{};
+
+  bool has_addend() const { return addend.rows > 0; }
 };
 
 struct Tracer {
@@ -32,13 +49,7 @@ class OutOfMemory : public Error {
   explicit OutOfMemory(const std::string& message) : Error(Fault::kDevice, message) {}
 };
 
-struct DeviceTraits {
-  Processor processor = Processor::kCpu;
-  int64_t symmetric_block = 0;  // a symmetric product is halved until its sides are this short
-  int64_t batch_elements = 0;   // equal matrices are batched up to this many elements
-  int64_t launch_elements = 0;  // and share their launches up to this many
-  int workers = 1;              // tasks that can run side by side
-};
+constexpr int64_t kBlasWorkspaceBytes = 32 << 20;  // on a GPU: what cuBLAS recommends for Hopper and later
 
 /// A processor and its memory. Work runs in the order given, and may still be running when a call returns,
 /// unless the call is said to block.
@@ -60,6 +71,8 @@ class Device {
 
   virtual void launch(const Kernel& kernel) = 0;
   virtual void gemm(const Gemm& gemm) = 0;
+  /// Whether the products from now on may run beside a collective, which needs some of the processor too.
+  virtual void make_room(bool /*wanted*/) {}
 
   /// Calls task(index, worker) for each index below `count`, perhaps from several threads at once. A worker
   /// is below `workers` and has one task at a time. Tasks may use the device, each on memory of its own.

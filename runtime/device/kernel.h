@@ -7,6 +7,7 @@
 #include "runtime/device/matrix_kernels.h"
 #include "runtime/device/muon_kernels.h"
 #include "runtime/device/step_kernels.h"
+#include "runtime/device/triangle_kernels.h"
 
 namespace canzona {
 
@@ -14,10 +15,10 @@ namespace canzona {
 using Kernel =
     std::variant<SumSquares, SumRuns, SumSlices, WriteWords, ExpandBits, Decide, CopyTiles, ApplyDirections,
                  AdamW, SyncWeights, ScaleRows, BallTileSums, BallSums, BallControls, Combine, AddToDiagonal,
-                 Mirror, MoveTriangle, ViewSquares, FindGradient, MuonMomentum, MoveBatch, RowSquares,
-                 ColumnSquares, WeighLines, ScaleLines, FlagNotFinite, ByStatus, Moments, MatchNorm,
-                 WeighEigenvectors, RowDots, RankKeys, Permute, ChangePrecision, FindPresent, ShiftAddresses,
-                 SumRanges, MoveState, ShardMomentum, ShardMixture>;
+                 Mirror, MoveTriangle, SpreadTriangle, ListTiles, ViewSquares, MuonMomentum, MuonMixture,
+                 MoveBatch, RowSquares, ColumnSquares, WeighLines, ScaleLines, FlagNotFinite, ByStatus,
+                 Moments, MatchNorm, WeighEigenvectors, RowDots, RankKeys, Permute, ChangePrecision,
+                 FindPresent, ShiftAddresses, SumRanges, MoveState, ShardMomentum, ShardMixture>;
 
 template <class K>
 concept SummingKernel = requires(K kernel) { kernel.sums; };

@@ -48,46 +48,61 @@ CANZONA_HD double any_of(const Lanes& lanes, int64_t n, const T* values) {
   return each(lanes, n, [](T value) { return widen(value) != 0 ? 1.0 : 0.0; }, values);
 }
 
-/// Above zero for each block in which the gradient is not all zeros.
-struct FindGradient {
-  const MatrixRef* matrices;
-  Sweep sweep;
-  double* sums;
-
-  int64_t blocks() const { return sweep.blocks(); }
-  template <class Lanes>
-  CANZONA_HD double operator()(int64_t block, const Lanes& lanes) const {
-    const float* const data = read(lanes, matrices + sweep.matrix(block)).data + sweep.offset(block);
-    return any_of(lanes, sweep.length(block), data);
-  }
-};
-
-/// Updates Muon's momentum, leaves what is to be orthogonalised in place of the gradient, and sums its
-/// squares.
+/// Updates Muon's momentum. For each block, the sum of squares of what is to be orthogonalised, and then
+/// whether each block has a gradient.
 struct MuonMomentum {
   const MatrixRef* matrices;
   Sweep sweep;
   double* sums;
 
-  int64_t blocks() const { return sweep.blocks(); }
+  int64_t blocks() const { return 2 * sweep.blocks(); }
   template <class Lanes>
-  CANZONA_HD double operator()(int64_t block, const Lanes& lanes) const {
+  CANZONA_HD double operator()(int64_t either, const Lanes& lanes) const {
+    const int64_t block = either % sweep.blocks();
     const MatrixRef matrix = read(lanes, matrices + sweep.matrix(block));
     const TensorControl c = read(lanes, matrix.control);
+    const float* const gradient = matrix.data + sweep.offset(block);
     if (c.active == 0) return 0;
+    if (either > block) return any_of(lanes, sweep.length(block), gradient);
     const Momentum momentum(c);
-    const auto body = [=](float& g, float& m) {
+    const auto body = [=](float summed, float& m) {
+      const float g = summed * c.gradient_scale;
       m = momentum.next(m, g);
-      g = momentum.mixture(m, g);
-      return double{g} * g;
+      const float u = momentum.mixture(m, g);
+      return double{u} * u;
     };
-    return each(lanes, sweep.length(block), body, matrix.data + sweep.offset(block),
-                matrix.state + sweep.offset(block));
+    return each(lanes, sweep.length(block), body, gradient, matrix.state + sweep.offset(block));
   }
 };
 
-/// The same two for shards whose gradients must stay: a tile's sum of squares, and then whether it has a
-/// gradient.
+/// Writes what is to be orthogonalised, with the norm `scale`. `totals` has those two sums: first the one for
+/// all matrices, then the other. The batch may be the gradient itself.
+struct MuonMixture {
+  const MatrixRef* matrices;
+  View batch;
+  float scale;
+  const double* totals;
+
+  int64_t blocks() const { return batch.sweep().blocks(); }
+  template <class Lanes>
+  CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
+    const int64_t index = batch.sweep().matrix(block);
+    const MatrixRef matrix = read(lanes, matrices + index);
+    const TensorControl c = read(lanes, matrix.control);
+    const Momentum momentum(c);
+    const float factor =
+        to_norm(scale, read(lanes, totals + index), read(lanes, totals + batch.batch + index) != 0);
+    const auto body = [=](float summed, float m, auto& out) {
+      store(out, c.active != 0 ? factor * momentum.mixture(m, summed * c.gradient_scale) : 0.0F);
+    };
+    batch.visit_block(block, [&](auto* out, int64_t at, int64_t count) {
+      each(lanes, count, body, input(matrix.data + at), input(matrix.state + at), out);
+    });
+  }
+};
+
+/// The same for shards that stay where the trainer has them: a tile's sum of squares, and then whether it has
+/// a gradient.
 struct ShardMomentum {
   Tiles<IntakeTile> tiles;
   Tensors tensors;
@@ -147,30 +162,23 @@ struct ShardMixture {
   }
 };
 
-/// Copies matrices into a batch or back, times `scale`. With `totals`, which has each matrix's sum of squares
-/// and then whether each had a gradient, `scale` is the norm that they get.
+/// Copies matrices into a batch or back, times `scale`.
 struct MoveBatch {
   const MatrixRef* matrices;
-  View batch;  // with no gaps between rows
+  View batch;
   bool inwards;
   float scale;
-  const double* totals = nullptr;
 
   int64_t blocks() const { return batch.sweep().blocks(); }
   template <class Lanes>
   CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
-    const Sweep sweep = batch.sweep();
-    const int64_t matrix = sweep.matrix(block);
-    float* const data = read(lanes, matrices + matrix).data + sweep.offset(block);
-    const float factor = totals == nullptr ? scale
-                                           : to_norm(scale, read(lanes, totals + matrix),
-                                                     read(lanes, totals + batch.batch + matrix) != 0);
-    const auto body = [=](auto in, auto& out) { store(out, factor * widen(in)); };
-    batch.row(matrix, sweep.first_row(block)).visit([&](auto* packed) {
+    float* const data = read(lanes, matrices + batch.sweep().matrix(block)).data;
+    const auto body = [factor = scale](auto in, auto& out) { store(out, factor * widen(in)); };
+    batch.visit_block(block, [&](auto* packed, int64_t at, int64_t count) {
       if (inwards) {
-        each(lanes, sweep.length(block), body, input(data), packed);
+        each(lanes, count, body, input(data + at), packed);
       } else {
-        each(lanes, sweep.length(block), body, input(packed), data);
+        each(lanes, count, body, input(packed), data + at);
       }
     });
   }

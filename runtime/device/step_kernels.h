@@ -304,24 +304,27 @@ struct Decide {
   }
 };
 
-/// Packs, unpacks and converts. With `controls`, also scales gradients, and zeroes those of idle tensors.
+/// Packs, unpacks and converts, times `gain`. With `controls`, also scales gradients, and zeroes those of
+/// idle tensors.
 struct CopyTiles {
   Tiles<CopyTile> tiles;
   const TensorControl* controls;
+  float gain = 1;
 
   int64_t blocks() const { return tiles.count; }
   template <class Lanes>
   CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
     const CopyTile tile = read(lanes, tiles.first + block);
     const bool keep = controls == nullptr || read(lanes, &controls[tile.tensor].active) != 0;
-    const float scale = controls == nullptr ? 1 : read(lanes, &controls[tile.tensor].gradient_scale);
+    const float scale =
+        controls == nullptr ? gain : gain * read(lanes, &controls[tile.tensor].gradient_scale);
     if (keep && scale == 1 && tile.from.address == tile.to.address) return;
-    visit_both(tile.from, tile.to, [&](auto* from, auto* to) {
-      for (int row = 0; row < tile.rows; ++row) {
-        each(
-            lanes, tile.cols, [=](auto in, auto& out) { store(out, keep ? widen(in) * scale : 0.0F); },
-            input(from + row * tile.from_stride), to + row * tile.to_stride);
-      }
+    const auto body = [=](auto in, auto& out) { store(out, keep ? widen(in) * scale : 0.0F); };
+    tile.from.visit([&](auto* from) {
+      tile.to.visit([&](auto* to) {
+        for (int row = 0; row < tile.rows; ++row)
+          each(lanes, tile.cols, body, input(from + row * tile.from_stride), to + row * tile.to_stride);
+      });
     });
   }
 };
@@ -335,6 +338,7 @@ struct ApplyDirections {
   Tiles<ApplyTile> tiles;
   Tensors tensors;
   const BallFactors* balls;
+  float gain = 1;  // of the directions
 
   int64_t blocks() const { return tiles.count; }
   template <class Lanes>
@@ -345,8 +349,9 @@ struct ApplyDirections {
     const Weights weights = read(lanes, &tensors.memory[tile.tensor].weights) + tile.to;
     const BallFactors f = tile.ball < 0 ? BallFactors{c.decay, c.lr} : read(lanes, balls + tile.ball);
     const float opposed_decay = c.cautious != 0 ? 1 : f.decay;
+    const float scale = gain;
     const auto body = [=](float weight, auto direction) {
-      const float d = widen(direction);
+      const float d = scale * widen(direction);
       return (d * weight < 0 ? opposed_decay : f.decay) * weight - f.lr * d;
     };
     tile.from.visit([&](auto* from) {

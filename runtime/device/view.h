@@ -35,6 +35,17 @@ struct View {
   CANZONA_HD Pointer row(int64_t matrix, int64_t index) const {
     return data + (matrix * batch_stride + index * stride);
   }
+  /// Calls body(elements, at, count) for each stretch of a block of sweep() that has no gap. `at` is where it
+  /// would start in a matrix with none.
+  template <class Body>
+  CANZONA_HD void visit_block(int64_t block, const Body& body) const {
+    const Sweep all = sweep();
+    const int64_t step = stride == cols ? all.rows_per_block() : 1;
+    row(all.matrix(block), 0).visit([&](auto* first) {
+      for (int64_t index = all.first_row(block); index < all.end_row(block); index += step)
+        body(first + index * stride, index * cols, stride == cols ? all.length(block) : cols);
+    });
+  }
   CANZONA_HD float* floats(int64_t index = 0, int64_t matrix = 0) const {
     return static_cast<float*>(data.address) + matrix * batch_stride + index * stride;
   }

@@ -50,14 +50,22 @@ int Engine::source_of(int tensor) const {
 
 void Engine::mark(int tensor, bool present) {
   const int source = source_of(tensor);
+  if (is_summed_)
+    fail(Fault::kOrder,
+         "the gradients have been reduced; call canzona_resume_accumulation before adding to them");
   traffic_->mark(source, present);
   if (!present) controls_->mark_absent(source);
 }
 
-void Engine::resume_accumulation() {
-  traffic_->finish_reductions();
-  traffic_->zero_foreign_slices();
+void Engine::reduce_gradients() {
+  if (!std::exchange(is_summed_, true)) traffic_->finish_reductions();
   controls_->forget_absences();
+}
+
+void Engine::resume_accumulation() {
+  reduce_gradients();
+  traffic_->zero_foreign_slices();
+  is_summed_ = false;
 }
 
 void Engine::step(const StepOptions& options) {
@@ -74,7 +82,7 @@ void Engine::step(const StepOptions& options) {
   {
     const Phase phase(device, "reduce");
     traffic_->await_gathers();
-    if (reduced) {
+    if (std::exchange(is_summed_, false) || reduced) {
       traffic_->forget_marks();
     } else {
       traffic_->finish_reductions();

@@ -12,6 +12,7 @@ class Engine final : public EngineCore {
   explicit Engine(EngineSetup setup);
 
   void mark(int tensor, bool present);
+  void reduce_gradients();
   void resume_accumulation();
   void step(const StepOptions& options);
   void await_parameters(int tensor);
@@ -37,6 +38,7 @@ class Engine final : public EngineCore {
   std::optional<BucketTraffic> traffic_;
   std::optional<FlatHoldings> holdings_;
   Allocation row_factors_;
+  bool is_summed_ = false;  // by reduce_gradients, so that the slices of other ranks hold anything
 };
 
 }  // namespace canzona

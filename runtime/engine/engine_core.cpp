@@ -27,6 +27,7 @@ void EngineCore::connect(Scalar wire, Scalar tp_wire) {
 
 /// A host group is a run of consecutive ranks, as the world is.
 void EngineCore::require_equal(const std::string& text, std::string_view what, canzona_group group) {
+  if (!session_.has_peers()) return;
   std::vector<double> digests(layout_->groups.size(CANZONA_WORLD));
   digests[layout_->rank()] = static_cast<double>(checksum_of(text) >> 12);  // what a double holds exactly
   digests = session_.add_up(std::move(digests), fmt::format("comparison of {}", what));

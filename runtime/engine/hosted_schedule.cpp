@@ -73,15 +73,17 @@ class Scheduler {
       if (job.host == me_) hosted.push_back(&job);
     }
     std::ranges::stable_sort(hosted, {}, [&](const Job* job) { return batch_key(*job); });
-    constexpr int64_t kMaxBatch = 4096;
     std::vector<std::vector<const Job*>> batches;
-    for (const Job* job : hosted) {
-      const int64_t room =
-          std::min(kMaxBatch, session_.device().traits().batch_elements / job->matrix().numel());
-      if (batches.empty() || batch_key(*batches.back()[0]) != batch_key(*job) ||
-          count_of(batches.back()) >= room)
-        batches.emplace_back();
-      batches.back().push_back(job);
+    for (auto first = hosted.begin(); first != hosted.end();) {
+      const auto last = std::find_if(first, hosted.end(),
+                                     [&](const Job* job) { return batch_key(*job) != batch_key(**first); });
+      const Matrix& matrix = (*first)->matrix();
+      const int size =
+          batch_size(session_.device().traits(), matrix.rows, matrix.cols, static_cast<int>(last - first));
+      while (first != last) {
+        const auto end = first + std::min<std::ptrdiff_t>(size, last - first);
+        batches.emplace_back(std::exchange(first, end), end);
+      }
     }
     return batches;
   }
@@ -129,13 +131,23 @@ class Scheduler {
     return rounds;
   }
 
-  const Piece* whole_piece(const Job& job) const {
-    const auto found = std::ranges::find_if(job.pieces, [&](const Piece& piece) {
-      return piece.holder == me_ && piece.at.rows == job.matrix().rows &&
-             piece.at.cols == job.matrix().cols && piece.at.cols == job.shard_cols &&
-             holdings_.workplace(in_shard(job, piece)) != nullptr;
-    });
-    return found == job.pieces.end() ? nullptr : &*found;
+  /// The gradient, if the whole matrix lies there in one piece and may be updated there.
+  float* workplace(const Job& job) const {
+    std::vector<Overlap> parts;
+    int64_t rows = 0;
+    for (const Piece& piece : job.pieces) {
+      if (piece.holder == me_) rows += parts.emplace_back(piece.at).rows;
+    }
+    if (rows != job.matrix().rows || !lie_in_one_piece(parts, job.shard_cols, job.matrix().cols))
+      return nullptr;
+    return holdings_.workplace({job.source, parts[0], job.shard_cols});
+  }
+
+  View directions_of(const std::vector<const Job*>& batch, Arena& arena) const {
+    const auto [group, rows, cols] = batch_key(*batch[0]);
+    return room_for_directions(
+        arena, optimizer_.direction_type(controls_.settings(group), session_.device().traits()), rows, cols,
+        count_of(batch));
   }
 
   /// Both ends of an exchange meet its pieces in the plan's order, so they compute the same offsets.
@@ -145,7 +157,7 @@ class Scheduler {
     int64_t staged = 0;
     for (Job& job : jobs) {
       const bool hosting = job.host == me_;
-      if (hosting && whole_piece(job) == nullptr)
+      if (hosting && workplace(job) == nullptr)
         job.staging_offset = std::exchange(staged, staged + round_up(job.matrix().numel(), kTensorAlignment));
       for (Piece& piece : job.pieces) {
         if (piece.holder == job.host) continue;
@@ -158,6 +170,9 @@ class Scheduler {
       }
     }
     staging_numel_ = std::max(staging_numel_, staged);
+    Arena directions(nullptr);
+    for (const std::vector<const Job*>& batch : batch_up(jobs)) directions_of(batch, directions);
+    direction_bytes_ = std::max(direction_bytes_, directions.used());
     return traffic;
   }
 
@@ -182,73 +197,98 @@ class Scheduler {
       allocate(Traffic::kShardsOut);
     }
     staging_ = static_cast<float*>(session_.allocate_bytes(4 * staging_numel_, Session::Use::kWork));
+    directions_ = session_.allocate_bytes(direction_bytes_, Session::Use::kWork);
   }
 
   static ShardPiece in_shard(const Job& job, const Piece& piece) {
     return {job.source, piece.at, job.shard_cols};
   }
   float* hosted_data(const Job& job) const {
-    return job.staging_offset >= 0 ? staging_ + job.staging_offset
-                                   : holdings_.workplace(in_shard(job, *whole_piece(job)));
+    return job.staging_offset >= 0 ? staging_ + job.staging_offset : workplace(job);
+  }
+
+  /// A round's passes while they are drawn up. `starts` says where each peer's slices begin.
+  struct Drafts {
+    Traffic starts;
+    PassDraft pack, unpack, received;
+  };
+
+  Pointer on_wire(const Drafts& drafts, Traffic::Leg leg, int peer, int64_t offset) const {
+    return legs_[leg] + (drafts.starts.counts[leg][peer] + offset);
+  }
+
+  void add_held(Drafts& drafts, const Job& job) {
+    for (const Piece& piece : job.pieces) {
+      if (!piece.is_copy)
+        holdings_.load(drafts.pack, in_shard(job, piece),
+                       on_wire(drafts, Traffic::kShardsOut, job.host, piece.gather_offset), piece.at.cols);
+      holdings_.deliver(drafts.received, in_shard(job, piece),
+                        on_wire(drafts, Traffic::kDirectionsIn, job.host, piece.scatter_offset),
+                        piece.at.cols);
+    }
+  }
+
+  void add_hosted(Drafts& drafts, const Job& job, const View& direction, PassDraft& repack,
+                  PassDraft& hosted) {
+    const int64_t width = job.matrix().cols;
+    const Pointer matrix{hosted_data(job)};
+    for (const Piece& piece : job.pieces) {
+      const Overlap& at = piece.at;
+      const Pointer in_matrix = matrix + (at.b_row * width + at.b_col);
+      const Pointer in_direction = direction.row(0, at.b_row) + at.b_col;
+      if (piece.holder != me_) {
+        if (!piece.is_copy)
+          add_tiles(drafts.unpack.copy,
+                    on_wire(drafts, Traffic::kShardsIn, piece.holder, piece.gather_offset), at.cols,
+                    in_matrix, width, at.rows, at.cols, job.tensor);
+        add_tiles(repack.copy, in_direction, direction.stride,
+                  on_wire(drafts, Traffic::kDirectionsOut, piece.holder, piece.scatter_offset), at.cols,
+                  at.rows, at.cols, job.tensor);
+        continue;
+      }
+      if (job.staging_offset >= 0 || !optimizer_.scales_gradients())
+        holdings_.load(drafts.unpack, in_shard(job, piece), in_matrix, width);
+      // The host's copy of a replicated matrix must get the very values that the others receive, rounding
+      // and all.
+      const auto other = std::ranges::find_if(job.pieces, [&](const Piece& p) {
+        return p.holder != me_ && p.at.b_row == at.b_row && p.at.b_col == at.b_col;
+      });
+      if (other == job.pieces.end()) {
+        holdings_.deliver(hosted, in_shard(job, piece), in_direction, direction.stride);
+      } else {
+        holdings_.deliver(drafts.received, in_shard(job, piece),
+                          on_wire(drafts, Traffic::kDirectionsOut, other->holder, other->scatter_offset),
+                          at.cols);
+      }
+    }
   }
 
   void build_round(const std::vector<Job>& jobs, const Traffic& traffic) {
-    Traffic starts = traffic;
-    for (std::vector<int64_t>& counts : starts.counts)
+    Drafts drafts{traffic};
+    for (std::vector<int64_t>& counts : drafts.starts.counts)
       std::exclusive_scan(counts.begin(), counts.end(), counts.begin(), int64_t{0});
-    PassDraft pack, unpack, repack, hosted, received;
-    for (const Job& job : jobs) {
-      const int64_t width = job.matrix().cols;
-      const Pointer matrix{job.host == me_ ? hosted_data(job) : nullptr};
-      for (const Piece& piece : job.pieces) {
-        const Overlap& at = piece.at;
-        const auto add = [&](PassDraft& pass, Pointer from, int64_t from_stride, Pointer to,
-                             int64_t to_stride) {
-          add_tiles(pass.copy, from, from_stride, to, to_stride, at.rows, at.cols, job.tensor);
-        };
-        const auto wire = [&](Traffic::Leg leg, int peer, int64_t offset) {
-          return legs_[leg] + (starts.counts[leg][peer] + offset);
-        };
-        if (job.host != me_) {
-          if (!piece.is_copy)
-            holdings_.load(pack, in_shard(job, piece),
-                           wire(Traffic::kShardsOut, job.host, piece.gather_offset), at.cols);
-          holdings_.deliver(received, in_shard(job, piece),
-                            wire(Traffic::kDirectionsIn, job.host, piece.scatter_offset), at.cols);
-          continue;
-        }
-        const Pointer in_matrix = matrix + (at.b_row * width + at.b_col);
-        if (piece.holder != me_) {
-          if (!piece.is_copy)
-            add(unpack, wire(Traffic::kShardsIn, piece.holder, piece.gather_offset), at.cols, in_matrix,
-                width);
-          add(repack, in_matrix, width, wire(Traffic::kDirectionsOut, piece.holder, piece.scatter_offset),
-              at.cols);
-          continue;
-        }
-        holdings_.load(unpack, in_shard(job, piece), in_matrix, width);
-        // The host's copy of a replicated matrix must get the very values that the others receive, rounding
-        // and all.
-        const auto other = std::ranges::find_if(job.pieces, [&](const Piece& p) {
-          return p.holder != me_ && p.at.b_row == at.b_row && p.at.b_col == at.b_col;
-        });
-        if (other == job.pieces.end()) {
-          holdings_.deliver(hosted, in_shard(job, piece), in_matrix, width);
-        } else {
-          holdings_.deliver(received, in_shard(job, piece),
-                            wire(Traffic::kDirectionsOut, other->holder, other->scatter_offset), at.cols);
-        }
-      }
-    }
-
     Round round{
         .label = fmt::format("micro-group {}", schedule_.rounds.size()),
-        .micro_group = members_ > 1 ? count_of(schedule_.rounds) : jobs[0].source->planned.task.micro_group,
-        .pack = pack.upload(session_),
-        .unpack = unpack.upload(session_),
-        .repack = repack.upload(session_),
-        .hosted = hosted.upload(session_),
-        .received = received.upload(session_)};
+        .micro_group = members_ > 1 ? count_of(schedule_.rounds) : jobs[0].source->planned.task.micro_group};
+    for (const Job& job : jobs) {
+      if (job.host != me_) add_held(drafts, job);
+    }
+    Arena directions(directions_);
+    for (const std::vector<const Job*>& members : batch_up(jobs)) {
+      const Batch& batch =
+          round.batches.emplace_back(make_batch(members, directions_of(members, directions)));
+      PassDraft repack, hosted;
+      for (int i = 0; i < count_of(members); ++i) {
+        const View in_place = View::dense({batch.matrices[i].ref.data}, batch.rows, batch.cols);
+        add_hosted(drafts, *members[i], batch.directions.rows > 0 ? batch.directions.some(i, 1) : in_place,
+                   repack, hosted);
+      }
+      round.repacks.push_back(repack.upload(session_));
+      round.hosted.push_back(hosted.upload(session_));
+    }
+    round.pack = drafts.pack.upload(session_);
+    round.unpack = drafts.unpack.upload(session_);
+    round.received = drafts.received.upload(session_);
     const auto exchange = [&](std::string_view what, Traffic::Leg out, Traffic::Leg in) {
       return &session_.prepare(CANZONA_ALL_TO_ALL, CANZONA_TENSOR, transport_dtype(wire_), legs_[out].address,
                                traffic.counts[out], fmt::format("{} of {}", what, round.label),
@@ -257,13 +297,13 @@ class Scheduler {
     round.gather = exchange("gather", Traffic::kShardsOut, Traffic::kShardsIn);
     round.scatter = exchange("scatter", Traffic::kDirectionsOut, Traffic::kDirectionsIn);
     round.gather->needed = round.scatter->needed = travels_.contains(count_of(schedule_.rounds));
-    for (const std::vector<const Job*>& batch : batch_up(jobs)) round.batches.push_back(make_batch(batch));
     schedule_.rounds.push_back(std::move(round));
   }
 
-  Batch make_batch(const std::vector<const Job*>& jobs) {
+  Batch make_batch(const std::vector<const Job*>& jobs, const View& directions) {
     const auto [group, rows, cols] = batch_key(*jobs[0]);
     Batch batch{rows, cols, group, fmt::format("{} of {} x {}", jobs.size(), rows, cols)};
+    batch.directions = directions;
     const std::vector<StateField> fields = optimizer_.state(rows, cols, controls_.settings(group));
     for (const StateField& field : fields) batch.state_stride += field.rows * field.cols;
     auto* state = session_.allocate<float>(batch.state_stride * count_of(jobs), holdings_.state_use);
@@ -301,6 +341,8 @@ class Scheduler {
   std::set<int> travels_;  // the micro-groups in which any member sends anything
   int64_t staging_numel_ = 0;
   float* staging_ = nullptr;
+  int64_t direction_bytes_ = 0;
+  void* directions_ = nullptr;
   std::array<Pointer, Traffic::kLegs> legs_;
   std::vector<Needs> factorisations_;
 };

@@ -1,111 +1,121 @@
-#include <algorithm>
-
 #include "runtime/engine/matrix_schedule.h"
 
 namespace canzona {
 namespace {
 
+/// Carries out what play_rounds() asks for.
 class Pipeline {
  public:
   Pipeline(MatrixSchedule& schedule, Holdings& holdings, const Optimizer& optimizer)
       : schedule_(schedule),
+        rounds_(schedule.rounds),
         holdings_(holdings),
         session_(holdings.session),
         device_(session_.device()),
         controls_(holdings.controls),
         optimizer_(optimizer),
-        warn_([this](std::string message) { session_.warn(std::move(message)); }) {}
+        warn_([&session = session_](std::string message) { session.warn(std::move(message)); }) {}
 
-  // A round's waves take their stages in turn. Its hosted matrices are updated once the last cores are on
-  // their way, which is when the ranks that had no core would otherwise wait longest.
   void run() {
-    std::vector<Round>& rounds = schedule_.rounds;
-    start_gather(rounds.front());
-    for (size_t k = 0; k < rounds.size(); ++k) {
-      Stages::Outline all{1, 0};
-      for (Wave& wave : rounds[k].waves) {
+    for (Round& round : rounds_) {
+      for (Wave& wave : round.waves)
         wave.outline =
             optimizer_.stages()->outline(wave.shards[0], controls_.settings(wave.group), device_.traits());
-        all = {std::max(all.stages, wave.outline.stages),
-               std::max(all.last_on_host, wave.outline.last_on_host)};
-      }
-      for (int stage = 0; stage < all.stages; ++stage) {
-        for (Wave& wave : rounds[k].waves) {
-          if (stage < wave.outline.stages) advance(wave, stage);
-        }
-        if (stage == all.last_on_host) update_hosted(k);
-      }
     }
-    finish_scatter(rounds.back());
+    play_rounds(*this, count_of(rounds_));
   }
 
- private:
-  Context context(int group) const { return {device_, controls_.settings(group), schedule_.scratch, warn_}; }
+  int waves(int k) const { return count_of(rounds_[k].waves); }
+  Outline outline(int k, int w) const { return rounds_[k].waves[w].outline; }
 
-  enum Scaling { kAsTheyAre, kToClippedMeans };
-  void move(const Pass& pass, Scaling scaling = kAsTheyAre) {
-    device_.launch(CopyTiles{pass.copy, scaling == kToClippedMeans ? controls_.device() : nullptr});
-    holdings_.take_in(pass.intake);
-    device_.launch(ApplyDirections{pass.apply, controls_.tensors(), nullptr});
-  }
-
-  void advance(Wave& wave, int stage) {
-    if (const Wave::Link* link = std::exchange(wave.awaited, nullptr)) {
-      session_.await(*link->transfer);
-      device_.launch(link->add);
-    }
-    int exchange = Stages::kNoExchange;
+  void compute(int k, int w, int stage) {
+    Wave& wave = rounds_[k].waves[w];
     {
       const Phase phase(device_, "update", wave.label.c_str());
-      if (stage == 0) move(wave.unpack, kToClippedMeans);
-      for (const Shard& shard : wave.shards)
-        exchange = optimizer_.stages()->run(stage, shard, context(wave.group));
-    }
-    if (exchange != Stages::kNoExchange) {
-      wave.awaited = &wave.links[exchange];
-      session_.start(*wave.awaited->transfer);
+      if (stage == 0) take_gradients(wave.unpack);
+      for (const Shard& shard : wave.shards) {
+        const int exchange = optimizer_.stages()->run(stage, shard, context(wave.group));
+        wave.unsent = exchange == Stages::kNoExchange ? nullptr : &wave.links[exchange];
+      }
     }
     if (stage + 1 < wave.outline.stages) return;
     const Phase phase(device_, "apply", wave.label.c_str());
-    move(wave.delivery);
+    for (size_t i = 0; i < wave.shards.size(); ++i)
+      move(wave.deliveries[i], gain(wave.shards[i].rows, wave.shards[i].cols, wave.group));
+  }
+
+  void send(int k, int w) {
+    Wave& wave = rounds_[k].waves[w];
+    if (wave.unsent == nullptr) return;
+    wave.awaited = std::exchange(wave.unsent, nullptr);
+    session_.start(*wave.awaited->transfer);
+  }
+
+  void receive(int k, int w) {
+    if (const Wave::Link* link = std::exchange(rounds_[k].waves[w].awaited, nullptr)) {
+      session_.await(*link->transfer);
+      device_.launch(link->add);
+    }
   }
 
   // Each of the four exchange buffers is free again by the time the next round needs it: a gather starts only
   // after the last one has been unpacked, and a scatter only after the last one has been applied.
-  void update_hosted(size_t k) {
-    const std::vector<Round>& rounds = schedule_.rounds;
-    const Round& round = rounds[k];
+  void start_gather(int k) {
+    const Phase phase(device_, "pack", rounds_[k].label.c_str());
+    move(rounds_[k].pack);
+    session_.start(*rounds_[k].gather);
+  }
+
+  void update_hosted(int k) {
+    const Round& round = rounds_[k];
     session_.await(*round.gather);
     {
       const Phase phase(device_, "pack", round.label.c_str());
-      move(round.unpack, kToClippedMeans);
+      take_gradients(round.unpack);
     }
-    if (k + 1 < rounds.size()) start_gather(rounds[k + 1]);
+    if (k + 1 < count_of(rounds_)) start_gather(k + 1);
     for (const Batch& batch : round.batches) {
       const Phase phase(device_, "update", batch.label.c_str());
       optimizer_.update(batch, context(batch.group));
     }
-    if (k > 0) finish_scatter(rounds[k - 1]);
+  }
+
+  void start_scatter(int k) {
+    const Round& round = rounds_[k];
     holdings_.delivered_until(round.micro_group);
     const Phase phase(device_, "apply", round.label.c_str());
-    move(round.repack);
+    const auto move_directions = [&](const std::vector<Pass>& passes) {
+      for (size_t i = 0; i < passes.size(); ++i)
+        move(passes[i], gain(round.batches[i].rows, round.batches[i].cols, round.batches[i].group));
+    };
+    move_directions(round.repacks);
     session_.start(*round.scatter);
-    move(round.hosted);
+    move_directions(round.hosted);
   }
 
-  void start_gather(const Round& round) {
-    const Phase phase(device_, "pack", round.label.c_str());
-    move(round.pack);
-    session_.start(*round.gather);
+  void finish_scatter(int k) {
+    session_.await(*rounds_[k].scatter);
+    const Phase phase(device_, "apply", rounds_[k].label.c_str());
+    move(rounds_[k].received);
   }
 
-  void finish_scatter(const Round& round) {
-    session_.await(*round.scatter);
-    const Phase phase(device_, "apply", round.label.c_str());
-    move(round.received);
+ private:
+  Context context(int group) const { return {device_, controls_.settings(group), schedule_.scratch, warn_}; }
+  float gain(int64_t rows, int64_t cols, int group) const {
+    return optimizer_.direction_gain(rows, cols, controls_.settings(group), device_.traits());
+  }
+
+  void move(const Pass& pass, float gain = 1, const TensorControl* scales = nullptr) {
+    device_.launch(CopyTiles{pass.copy, scales, gain});
+    holdings_.take_in(pass.intake);
+    device_.launch(ApplyDirections{pass.apply, controls_.tensors(), nullptr, gain});
+  }
+  void take_gradients(const Pass& pass) {
+    move(pass, 1, optimizer_.scales_gradients() ? nullptr : controls_.device());
   }
 
   MatrixSchedule& schedule_;
+  std::vector<Round>& rounds_;
   Holdings& holdings_;
   Session& session_;
   Device& device_;
@@ -127,12 +137,13 @@ void schedule_matrices(MatrixSchedule& schedule, Holdings& holdings, const Optim
   follow(schedule.scratch);
   for (Round& round : schedule.rounds) {
     for (Batch& batch : round.batches) {
+      follow(batch.directions.data.address);
       for (HostedMatrix& matrix : batch.matrices) follow(matrix.ref.data, matrix.ref.state);
     }
     for (Wave& wave : round.waves) {
       for (Wave::Link& link : wave.links) follow(link.add.slices, link.add.mine);
       for (Shard& shard : wave.shards) {
-        follow(shard.ref.data, shard.ref.state, shard.memory);
+        follow(shard.ref.data, shard.ref.state, shard.memory, shard.directions.data.address);
         for (void*& port : shard.ports) follow(port);
       }
     }

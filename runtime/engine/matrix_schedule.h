@@ -1,5 +1,6 @@
 #pragma once
 
+#include "runtime/device/arena.h"
 #include "runtime/engine/holdings.h"
 #include "runtime/optimizers/optimizer.h"
 
@@ -14,12 +15,13 @@ struct Wave {
   std::string label;
   int group = 0;
   std::vector<Shard> shards;
-  Pass unpack;              // each shard's gradient, scaled and in one piece
-  std::vector<Link> links;  // for each exchange
-  Pass delivery;
+  Pass unpack;                   // each shard's gradient, in one piece
+  std::vector<Link> links;       // for each exchange
+  std::vector<Pass> deliveries;  // for each shard
 
   // During a step.
-  Stages::Outline outline{};
+  Outline outline{};
+  const Link* unsent = nullptr;
   const Link* awaited = nullptr;
 };
 
@@ -31,8 +33,8 @@ struct Round {
   Transfer* gather = nullptr;
   Pass unpack;  // whole matrices, from what arrived and this rank's own shards
   std::vector<Batch> batches;
-  Pass repack;  // directions for other ranks
-  Pass hosted;
+  std::vector<Pass> repacks;  // for each batch: its directions for other ranks,
+  std::vector<Pass> hosted;   // and for this one
   Transfer* scatter = nullptr;
   Pass received;
   std::vector<Wave> waves;
@@ -46,6 +48,11 @@ struct MatrixSchedule {
   std::string shared_terms;
 };
 
+/// Room for the directions of `batch` matrices, unless they are fp32.
+inline View room_for_directions(Arena& arena, Scalar type, int64_t rows, int64_t cols, int64_t batch) {
+  return type == Scalar::kFp32 ? View() : arena.aligned_matrices(rows, cols, batch, type);
+}
+
 /// Each allocates its matrices' state and staging memory, and works out every copy. The first makes the
 /// rounds.
 void schedule_hosted(MatrixSchedule& schedule, Holdings& holdings, const Optimizer& optimizer);
@@ -53,7 +60,7 @@ void schedule_shared(MatrixSchedule& schedule, Holdings& holdings, const Optimiz
 /// Both, and the scratch memory.
 void schedule_matrices(MatrixSchedule& schedule, Holdings& holdings, const Optimizer& optimizer);
 
-/// Runs the micro-groups, with k + 1 gathering and k - 1 scattering while k computes.
+/// Runs the micro-groups, in the order of play_rounds().
 void update_matrices(MatrixSchedule& schedule, Holdings& holdings, Controls& controls,
                      const Optimizer& optimizer);
 

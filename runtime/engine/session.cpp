@@ -100,6 +100,8 @@ void Session::start(Transfer& transfer) {
   if (!transfer.needed) return;
   transfer.call.stream = device().stream();
   transfer.under_way = true;
+  transfer.number = ++started_;
+  device().make_room(true);
   log(LogLevel::kDebug, "starting {}", transfer.label);
   busy_with_ = &transfer;
   backend_.communicator->start(transfer.call);
@@ -114,6 +116,8 @@ void Session::await(Transfer& transfer) {
   backend_.communicator->await(transfer.call);
   busy_with_ = nullptr;
   transfer.under_way = false;
+  awaited_ = std::max(awaited_, transfer.number);
+  device().make_room(started_ > awaited_);
 }
 
 std::string_view Session::waiting_for() const {
@@ -140,7 +144,10 @@ void Session::rehearse() {
 }
 
 void Session::connect_groups() {
-  if (backend_.communicator) backend_.communicator->connect_groups();
+  if (!backend_.communicator) return;
+  backend_.communicator->connect_groups();
+  if (std::string caution = backend_.communicator->caution(); !caution.empty() && groups_.rank == 0)
+    warn(std::move(caution));
 }
 
 std::vector<double> Session::add_up(std::vector<double> values, const std::string& label) {

@@ -25,6 +25,7 @@ struct Transfer {
   void* rehearsal = nullptr;  // memory to use in place of the data at start-up, if that must not change
   bool needed = false;        // not in a group of one
   bool under_way = false;
+  int64_t number = 0;  // of its last start, among all
 };
 
 /// The sums of doubles over a host group. It is an all-gather, which any trainer's collectives have, and so
@@ -108,6 +109,7 @@ class Session {
   void rehearse();
   /// The peers may never come, so the end of the session does not wait for them.
   void give_up() { given_up_ = true; }
+  bool has_peers() const { return !backend_.communicator || backend_.communicator->has_peers(); }
   bool has_failed() const { return busy_with_ != nullptr; }
   /// The label of the collective in which a call failed, or else of the oldest under way, or "".
   std::string_view waiting_for() const;
@@ -152,7 +154,9 @@ class Session {
   Tiles<char**> loan_cells_;
   bool given_up_ = false;
   std::deque<Transfer> transfers_;
-  Transfer& small_;  // for add_up
+  int64_t started_ = 0;
+  int64_t awaited_ = 0;  // the highest number so far. On a GPU, all before it have ended too
+  Transfer& small_;      // for add_up
   Allocation small_memory_;
   const Transfer* busy_with_ = nullptr;  // during a call of the communicator, and after one has failed
   std::string joint_label_;              // of the body that the ranks are in together

@@ -86,37 +86,36 @@ class SharedScheduler {
     return job;
   }
 
-  /// A round has a wave for each parameter group and number of runs. If that makes only one, it is dealt into
-  /// two, so that each one's transfers run under the other's products.
   std::vector<std::vector<Jobs>> collect_waves() const {
-    std::vector<std::vector<Jobs>> rounds(schedule_.rounds.size());
+    std::vector<Jobs> by_round(schedule_.rounds.size());
     for (const LocalMatrix& matrix : layout_.matrices) {
       if (!matrix.planned.task.shared()) continue;
       if (optimizer_.stages() == nullptr)
         reject("the plan shares matrices, which this optimizer cannot; plan with --share never");
-      SharedJob job = make_job(matrix);
-      std::vector<Jobs>& waves = rounds[matrix.planned.task.micro_group];
-      const auto wave = std::ranges::find_if(waves, [&](const Jobs& jobs) {
-        return group_of(jobs[0]) == group_of(job) && jobs[0].shard.runs == job.shard.runs;
-      });
-      (wave == waves.end() ? waves.emplace_back() : *wave).push_back(std::move(job));
+      by_round[matrix.planned.task.micro_group].push_back(make_job(matrix));
     }
-    for (std::vector<Jobs>& waves : rounds) {
-      if (waves.size() != 1 || waves[0].size() == 1) continue;
-      Jobs all = std::move(waves[0]);
-      std::ranges::stable_sort(all, std::greater(),
-                               [](const SharedJob& job) { return job.shard.rows * job.shard.cols; });
-      waves.assign(2, {});
-      for (size_t i = 0; i < all.size(); ++i) waves[i % 2].push_back(std::move(all[i]));
+    std::vector<std::vector<Jobs>> rounds;
+    for (Jobs& jobs : by_round) {
+      std::vector<WaveMember> members;
+      for (const SharedJob& job : jobs)
+        members.push_back({group_of(job), job.shard.runs, job.shard.rows, job.shard.cols});
+      std::vector<Jobs>& waves = rounds.emplace_back();
+      for (const std::vector<int>& indices : deal_waves(members)) {
+        Jobs& wave = waves.emplace_back();
+        for (const int index : indices) wave.push_back(std::move(jobs[index]));
+      }
     }
     return rounds;
   }
 
   /// The gradient, if the shard lies there in one piece and may be updated there.
   float* workplace(const SharedJob& job) const {
-    if (job.pieces.size() != 1) return nullptr;
-    const ShardPiece& piece = job.pieces[0].source;
-    return piece.at.cols == piece.shard_cols ? holdings_.workplace(piece) : nullptr;
+    std::vector<Overlap> parts;
+    parts.reserve(job.pieces.size());
+    for (const SharedJob::Piece& piece : job.pieces) parts.push_back(piece.source.at);
+    if (parts.empty() || !lie_in_one_piece(parts, job.pieces[0].source.shard_cols, job.shard.own_cols()))
+      return nullptr;
+    return holdings_.workplace(job.pieces[0].source);
   }
 
   /// Gives each shard its memory and its ports. The matrices of one host lie together in its slice, and a sum
@@ -126,6 +125,8 @@ class SharedScheduler {
     std::vector<std::vector<Exchange>> exchanges;
     for (SharedJob& job : jobs) {
       Shard& shard = job.shard;
+      shard.directions = room_for_directions(arena, optimizer_.direction_type(settings_of(job), traits_),
+                                             shard.own_rows(), shard.own_cols(), 1);
       const Stages::Memory memory = stages.memory(shard, settings_of(job), traits_);
       schedule_.scratch_bytes = std::max(schedule_.scratch_bytes, memory.scratch_bytes);
       shard.memory = arena.bytes(memory.own_bytes);
@@ -218,23 +219,25 @@ class SharedScheduler {
 
   Wave make_wave(Jobs& jobs, const std::vector<Buffer>& buffers, std::string label) {
     Wave wave{.label = std::move(label), .group = group_of(jobs[0])};
-    PassDraft unpack, delivery;
+    PassDraft unpack;
     std::vector<MatrixRef> refs;
     for (SharedJob& job : jobs) {
       add_state(job);
       job.shard.ref.control = holdings_.controls.device() + job.matrix->tensor();
       refs.push_back(job.shard.ref);
-      const int64_t width = job.shard.own_cols();
+      const View input = View::dense({job.shard.ref.data}, job.shard.own_rows(), job.shard.own_cols());
+      const View direction = job.shard.directions.data.type == Scalar::kFp32 ? input : job.shard.directions;
+      const bool is_ready = workplace(job) != nullptr && optimizer_.scales_gradients();
+      PassDraft delivery;
       for (const auto& [source, row, col] : job.pieces) {
-        const Pointer here{job.shard.ref.data + row * width + col};
-        holdings_.load(unpack, source, here, width);
-        holdings_.deliver(delivery, source, here, width);
+        if (!is_ready) holdings_.load(unpack, source, input.row(0, row) + col, input.stride);
+        holdings_.deliver(delivery, source, direction.row(0, row) + col, direction.stride);
       }
+      wave.deliveries.push_back(delivery.upload(session_));
     }
     const MatrixRef* device_ref = session_.upload(refs).first;
     for (const SharedJob& job : jobs) wave.shards.emplace_back(job.shard).device_ref = device_ref++;
     wave.unpack = unpack.upload(session_);
-    wave.delivery = delivery.upload(session_);
     const Settings& settings = settings_of(jobs[0]);
     schedule_.shared_terms +=
         fmt::format("{} in {} stages", jobs.size(),

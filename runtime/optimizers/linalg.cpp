@@ -3,35 +3,22 @@
 namespace canzona {
 namespace {
 
-/// The lower triangle, in blocks: one large product below the diagonal, and the two halves of the diagonal
-/// likewise. Equal halves of a `single` matrix lie at even distances, so each level of them is one batch.
-void multiply_lower(Device& device, const Gemm& g, int64_t block, bool single) {
-  const int64_t n = g.c.rows;
-  if (n <= block) return device.gemm(g);
-  const int64_t half = round_up(n / 2, 32);  // keeps the blocks aligned
+Gemm part_of(Gemm g, const TriangleBlock& block) {
   const int64_t depth = g.a.width();
-  const auto part = [&](int64_t row, int64_t col, int64_t rows, int64_t cols) {
-    return Gemm{g.a.block(row, 0, rows, depth),
-                g.b.block(0, col, depth, cols),
-                g.c.block(row, col, rows, cols),
-                g.alpha,
-                g.beta,
-                g.tf32};
+  const auto cut = [&](View& view, int64_t row, int64_t col, int64_t rows, int64_t cols, int64_t down,
+                       int64_t right) {
+    const int64_t stride = view.stride;
+    const int64_t step = view.transposed ? right * stride + down : down * stride + right;
+    view = view.block(row, col, rows, cols);
+    if (block.copies == 1) return;
+    view.batch = block.copies;
+    view.batch_stride = step;
   };
-  device.gemm(part(half, 0, n - half, half));
-  Gemm upper = part(0, 0, half, half);
-  const Gemm lower = part(half, half, n - half, n - half);
-  if (single && 2 * half == n) {
-    for (const auto operand : {&Gemm::a, &Gemm::b, &Gemm::c}) {
-      View& view = upper.*operand;
-      view.batch *= 2;
-      view.batch_stride =
-          (static_cast<char*>((lower.*operand).data.address) - static_cast<char*>(view.data.address)) /
-          bytes_of(view.data.type);
-    }
-    return multiply_lower(device, upper, block, true);
-  }
-  for (const Gemm& each : {upper, lower}) multiply_lower(device, each, block, g.c.batch == 1);
+  cut(g.a, block.row, 0, block.rows, depth, block.step, 0);
+  cut(g.b, 0, block.col, depth, block.cols, 0, block.step);
+  cut(g.c, block.row, block.col, block.rows, block.cols, block.step, block.step);
+  if (g.has_addend()) cut(g.addend, block.row, block.col, block.rows, block.cols, block.step, block.step);
+  return g;
 }
 
 /// Solvers are not required to return on input that is not finite, so they get zeros in its place.
@@ -49,32 +36,77 @@ void check_output(Device& device, const View& vectors, float* values, const Stat
 
 }  // namespace
 
+TileLists::TileLists(Arena& arena, const DeviceTraits& traits, std::span<const View> views) {
+  kernel_.side = triangle_tile(traits, views[0].height(), views[0].batch);
+  if (is_empty()) return;
+  std::ranges::copy(views, kernel_.views);
+  kernel_.count = count_of(views);
+  kernel_.across = views[0].height() / kernel_.side;
+  kernel_.lists = static_cast<void**>(
+      arena.bytes(int64_t{sizeof(void*)} * ListTiles::kParts * kernel_.count * kernel_.length()));
+}
+
+void TileLists::write(Device& device) const {
+  if (!is_empty()) device.launch(kernel_);
+}
+
+GemmTiles TileLists::of(const Gemm& g) const {
+  const auto list = [&](const View& view, ListTiles::Part part) {
+    for (int i = 0; i < kernel_.count; ++i) {
+      if (kernel_.views[i].data.address == view.data.address) return kernel_.list(i, part);
+    }
+    fail(Fault::kDevice, "the tiles of a {} x {} matrix were not listed", view.rows, view.cols);
+  };
+  return {kernel_.side,
+          kernel_.length(),
+          list(g.a, ListTiles::kLeft),
+          list(g.b, ListTiles::kRight),
+          list(g.c, ListTiles::kResult),
+          g.has_addend() ? list(g.addend, ListTiles::kResult) : nullptr};
+}
+
 void Products::general(const View& a, const View& b, const View& c, float alpha, float beta) const {
   const Phase phase(device, "product");
   device.gemm(c.transposed ? Gemm{b.t(), a.t(), c.t(), alpha, beta, tf32} : Gemm{a, b, c, alpha, beta, tf32});
 }
 
-void Products::lower(const View& a, const View& b, const View& c, float alpha, float beta) const {
+void Products::multiply_lower(Gemm gemm) const {
   const Phase phase(device, "product");
-  multiply_lower(device, {a, b, c, alpha, beta, tf32}, device.traits().symmetric_block, c.batch == 1);
+  if (in_tiles()) {
+    gemm.tiles = lists->of(gemm);
+    return device.gemm(gemm);
+  }
+  const DeviceTraits traits = device.traits();
+  const auto multiply = [&](const TriangleBlock& block) { device.gemm(part_of(gemm, block)); };
+  if (traits.has_blas && gemm.c.data.type == Scalar::kFp32)
+    return band_triangle(gemm.c.rows, gemm.a.width(), multiply);
+  halve_triangle({0, 0, gemm.c.rows, gemm.c.rows}, traits.symmetric_block, gemm.c.batch == 1, multiply);
+}
+
+/// A small result was computed whole. Yet only X X^T is then symmetric in spite of rounding, and the Gram
+/// iteration is ten times less accurate if its other products are left lopsided.
+void Products::mirror(const Gemm& g) const {
+  if (in_tiles() || g.c.rows > device.traits().symmetric_block || g.a.data.address != g.b.data.address)
+    device.launch(Mirror{g.c});
+}
+
+void Products::lower(const View& a, const View& b, const View& c, float alpha, float beta) const {
+  multiply_lower({a, b, c, alpha, beta, tf32});
 }
 
 void Products::symmetric(const View& a, const View& b, const View& c, float alpha, float beta) const {
   lower(a, b, c, alpha, beta);
-  // A small one was computed whole. Yet only X X^T is then symmetric in spite of rounding, and the Gram
-  // iteration is ten times less accurate if its other products are left lopsided.
-  if (c.rows > device.traits().symmetric_block || a.data.address != b.data.address) device.launch(Mirror{c});
+  mirror({a, b, c});
 }
 
-void Products::symmetric_plus(const View& a, const View& b, const View& c, float alpha, const View& addend,
-                              float weight) const {
-  if (c.data.type == Scalar::kFp32) {
-    lower(a, b, c, alpha);
-    return device.launch(Mirror{c, addend.floats(), weight});
+/// In 16 bits the addend joins the product's fp32 sum, so that the result is rounded once.
+void Products::symmetric_plus(Gemm gemm, bool whole) const {
+  if (gemm.c.data.type == Scalar::kFp32) {
+    lower(gemm.a, gemm.b, gemm.c, gemm.alpha);
+    return device.launch(Mirror{gemm.c, gemm.addend.floats(), gemm.beta});
   }
-  // In 16 bits it is added in the product's fp32 sum, so that the result is rounded once.
-  device.launch(Combine{addend, c});
-  symmetric(a, b, c, alpha, weight);
+  multiply_lower(gemm);
+  if (whole) mirror(gemm);
 }
 
 void sum_squares(Device& device, const View& matrices, double* partial, double* totals) {

@@ -7,19 +7,42 @@
 
 namespace canzona {
 
+/// With these lists, a GPU computes the lower triangles of a batch in one launch of equal tiles.
+class TileLists {
+ public:
+  TileLists() = default;
+  /// For products A B^T and addends among `views`: batches of one size and one height, as they are read. It
+  /// stays empty where the device would not use it.
+  TileLists(Arena& arena, const DeviceTraits& traits, std::span<const View> views);
+
+  /// Before the first product, once the views lie where they will stay.
+  void write(Device& device) const;
+  bool is_empty() const { return kernel_.side == 0; }
+  GemmTiles of(const Gemm& gemm) const;
+
+ private:
+  ListTiles kernel_{};
+};
+
 struct Products {
   Device& device;
   bool tf32 = false;
+  const TileLists* lists = nullptr;
 
   /// c = alpha a b + beta c. Any of the three may be transposed.
   void general(const View& a, const View& b, const View& c, float alpha = 1, float beta = 0) const;
   /// The same where the result is known to be symmetric, for little more than half the work.
   void symmetric(const View& a, const View& b, const View& c, float alpha = 1, float beta = 0) const;
-  /// c = alpha a b + weight x addend, all symmetric, where c and the addend have the same strides.
-  void symmetric_plus(const View& a, const View& b, const View& c, float alpha, const View& addend,
-                      float weight) const;
+  /// The same with a symmetric addend. Unless the result is wanted `whole`, it may have only its lower
+  /// triangle.
+  void symmetric_plus(Gemm gemm, bool whole) const;
   /// The lower triangle of a symmetric result, with its blocks of 32 on the diagonal.
   void lower(const View& a, const View& b, const View& c, float alpha = 1, float beta = 0) const;
+
+ private:
+  bool in_tiles() const { return lists != nullptr && !lists->is_empty(); }
+  void multiply_lower(Gemm gemm) const;
+  void mirror(const Gemm& gemm) const;
 };
 
 /// totals[i] = the sum of squares of fp32 matrix i. `partial` has room for a double for each row of the

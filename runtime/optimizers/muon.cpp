@@ -19,6 +19,11 @@ double update_scale(const Settings& settings, double rows, double cols) {
   return rule == "unit_rms_norm" ? std::sqrt(rows / cols) : 1;
 }
 
+float gain_of(const Settings& settings, int64_t rows, int64_t cols) {
+  return static_cast<float>(number_of(settings, "extra_scale") *
+                            update_scale(settings, static_cast<double>(rows), static_cast<double>(cols)));
+}
+
 bool normalizes(const Settings& settings) { return number_of(settings, "normalize_rows") != 0; }
 
 /// The whole matrix's shape, and the part of it, or the batch of such, that is here.
@@ -32,18 +37,16 @@ struct Extent {
 /// Matrices, or one shard, that share their launches. `own` is memory that lasts through the update.
 class Update {
  public:
-  Update(const Extent& extent, const Settings& settings, const Runs& runs, Arena& own, Arena& scratch,
-         const MatrixRef* refs, float* first)
+  Update(const Extent& extent, const Settings& settings, const Runs& runs, const DeviceTraits& traits,
+         Arena& own, Arena& scratch, const MatrixRef* refs, float* first, const View& directions)
       : settings_(settings),
         extent_(extent),
         refs_(refs),
-        in_place_(extent.here.batch == 1 && runs.precision == Precision::kFp32),
+        in_place_(iterates_in_place(runs, extent.here.cols, extent.here.batch)),
+        leaves_iterate_(leaves_iterate(runs, settings)),
         by_columns_(normalizes_columns(settings, extent.cols > extent.rows)),
         last_run_(runs.count() - 1),
-        // A single fp32 matrix is iterated where it lies.
-        iterations_(scratch, runs,
-                    in_place_ ? View::dense({first}, extent.here.rows, extent.here.cols) : copy(own, runs),
-                    in_place_ ? View() : copy(own, runs), extent.transposed, in_place_),
+        iterations_(make_iterations(runs, traits, own, scratch, first, directions)),
         partial_(scratch.doubles(2 * extent.here.batch * extent.here.rows)) {
     totals = own.doubles(2 * extent.here.batch);
     lines = own.doubles(normalizes(settings) ? extent.here.batch * line_count() : 0);
@@ -59,21 +62,21 @@ class Update {
   void add_momentum(Device& device) const {
     if (extent_.mixed) return;
     const Sweep& sweep = extent_.here;
-    device.launch(FindGradient{refs_, sweep, partial_ + sweep.blocks()});
     device.launch(MuonMomentum{refs_, sweep, partial_});
     device.launch(SumRuns{partial_, sweep.blocks_per_matrix(), 2 * sweep.batch, totals});
   }
 
   void normalise(Device& device) const {
-    const float scale = iterations_.lift() / (extent_.mixed ? ShardMixture::kNorm : 1);
-    device.launch(MoveBatch{refs_, iterations_.stored(0), true, scale, extent_.mixed ? nullptr : totals});
+    const View x = iterations_.stored(0);
+    if (!extent_.mixed) return device.launch(MuonMixture{refs_, x, iterations_.lift(), totals});
+    device.launch(MoveBatch{refs_, x, true, iterations_.lift() / ShardMixture::kNorm});
   }
 
-  /// After the last run, the result is in place of the gradient, and without NorMuon it is the direction.
+  /// After the last run, the result is left for the engine, or else it is in place of the gradient.
   void apply(Device& device, int run, const View& factor) const {
     const float gain = normalizes(settings_) ? 1 : scale();
     iterations_.apply(device, run, factor, in_place_ && run == last_run_ ? gain : 1);
-    if (!in_place_ && run == last_run_)
+    if (!in_place_ && !leaves_iterate_ && run == last_run_)
       device.launch(MoveBatch{refs_, iterations_.stored(run + 1), false, gain / iterations_.lift()});
   }
 
@@ -96,19 +99,23 @@ class Update {
   }
 
  private:
-  View copy(Arena& own, const Runs& runs) const {
-    return own.matrices(extent_.here.rows, extent_.here.cols, extent_.here.batch, scalar_of(runs.precision));
+  NewtonSchulz make_iterations(const Runs& runs, const DeviceTraits& traits, Arena& own, Arena& scratch,
+                               float* first, const View& directions) const {
+    const auto [rows, cols, batch] = extent_.here;
+    if (in_place_)
+      return {own, scratch, traits, runs, View::dense({first}, rows, cols), {}, extent_.transposed, true};
+    const Scalar type = scalar_of(runs.precision);
+    const View last = leaves_iterate_ ? directions : own.aligned_matrices(rows, cols, batch, type);
+    const View spare = own.aligned_matrices(rows, cols, batch, type);
+    return {own, scratch, traits, runs, last, spare, extent_.transposed, false};
   }
-  float scale() const {
-    return static_cast<float>(
-        number_of(settings_, "extra_scale") *
-        update_scale(settings_, static_cast<double>(extent_.rows), static_cast<double>(extent_.cols)));
-  }
+  float scale() const { return gain_of(settings_, extent_.rows, extent_.cols); }
 
   const Settings& settings_;
   Extent extent_;
   const MatrixRef* refs_;
   bool in_place_;
+  bool leaves_iterate_;
   bool by_columns_;
   int last_run_;
   NewtonSchulz iterations_;
@@ -121,9 +128,10 @@ class Hosted {
   Hosted(const Batch& batch, const Settings& settings, const DeviceTraits& traits, bool mixed)
       : batch_(batch),
         settings_(settings),
+        traits_(traits),
         mixed_(mixed),
         runs_(Runs::hosted(settings, traits.processor, batch.rows, batch.cols)),
-        each_(launch_batch(traits, batch.rows * batch.cols, count_of(batch.matrices))),
+        each_(muon_launch_batch(traits, batch.rows * batch.cols, count_of(batch.matrices))),
         count_(static_cast<int>(ceil_div(count_of(batch.matrices), each_))),
         tasks_(traits, count_, Room{this}) {}
 
@@ -152,18 +160,21 @@ class Hosted {
     return {{batch_.rows, batch_.cols, here, batch_.rows > batch_.cols, mixed_},
             settings_,
             runs_,
+            traits_,
             arena,
             arena,
             batch_.refs + first,
-            batch_.matrices[first].ref.data};
+            batch_.matrices[first].ref.data,
+            batch_.directions.some(first, here.batch)};
   }
 
   void run_task(Device& device, const Update& update) const {
     update.add_momentum(device);
     update.normalise(device);
+    update.iterations().prepare(device);
     for (int run = 0; run < runs_.count(); ++run) {
       update.iterations().form_gram(device, run, true);
-      update.apply(device, run, update.iterations().core(device, run));
+      update.apply(device, run, update.iterations().core(device, run, true));
     }
     if (!normalizes(settings_)) return;
     update.measure_lines(device);
@@ -173,6 +184,7 @@ class Hosted {
 
   const Batch& batch_;
   const Settings& settings_;
+  DeviceTraits traits_;
   bool mixed_;
   Runs runs_;
   int each_;
@@ -180,8 +192,7 @@ class Hosted {
   Tasks<Room> tasks_;
 };
 
-/// Stage 0 adds the momentum. Stage 2 r + 1 ends run r - 1 and forms this rank's part of run r's Gram matrix,
-/// and stage 2 r + 2 is that run's core. NorMuon adds two at the end.
+/// muon_outline() says what the stages are.
 class Shared final : public Stages {
  public:
   explicit Shared(bool mixed) : mixed_(mixed) {}
@@ -189,7 +200,7 @@ class Shared final : public Stages {
   std::vector<Exchange> exchanges(const Shard& shard, const Settings& settings,
                                   const DeviceTraits& traits) const override {
     const int64_t side = shard.cut == Axis::kRows ? shard.cols : shard.rows;
-    const int64_t triangle = MoveTriangle::offset(side);
+    const int64_t triangle = packed_elements(side);
     const bool across = normalizes(settings) && lines_cross_shards(shard, settings);
     return {{Exchange::kSum, mixed_ ? 0 : 2},
             {Exchange::kToHost, triangle},
@@ -201,13 +212,12 @@ class Shared final : public Stages {
   Memory memory(const Shard& shard, const Settings& settings, const DeviceTraits& traits) const override {
     Arena own(nullptr);
     Arena scratch(nullptr);
-    update_of(shard, settings, runs_of(shard, settings, traits), own, scratch);
+    update_of(shard, settings, runs_of(shard, settings, traits), traits, own, scratch);
     return {own.used(), scratch.used()};
   }
 
   Outline outline(const Shard& shard, const Settings& settings, const DeviceTraits& traits) const override {
-    const int runs = runs_of(shard, settings, traits).count();
-    return {2 * runs + (normalizes(settings) ? 4 : 2), 2 * runs};
+    return muon_outline(runs_of(shard, settings, traits), settings);
   }
 
   int run(int stage, const Shard& shard, const Context& context) const override {
@@ -215,7 +225,7 @@ class Shared final : public Stages {
     const Runs runs = runs_of(shard, context.settings, device.traits());
     Arena own(shard.memory);
     Arena scratch(context.scratch);
-    Update update = update_of(shard, context.settings, runs, own, scratch);
+    Update update = update_of(shard, context.settings, runs, device.traits(), own, scratch);
     const int past = stage - 2 * runs.count() - 1;  // since the last run's result arrived
     if (stage <= 1) update.totals = static_cast<double*>(shard.ports[kNorm]);
     if (stage == 0) return mixed_ ? kNoExchange : start(device, shard, update);
@@ -235,11 +245,11 @@ class Shared final : public Stages {
   static bool lines_cross_shards(const Shard& shard, const Settings& settings) {
     return normalizes_columns(settings, shard.cols > shard.rows) == (shard.cut == Axis::kRows);
   }
-  Update update_of(const Shard& shard, const Settings& settings, const Runs& runs, Arena& own,
-                   Arena& scratch) const {
+  Update update_of(const Shard& shard, const Settings& settings, const Runs& runs, const DeviceTraits& traits,
+                   Arena& own, Arena& scratch) const {
     const Extent extent{
         shard.rows, shard.cols, {shard.own_rows(), shard.own_cols(), 1}, shard.cut == Axis::kRows, mixed_};
-    return {extent, settings, runs, own, scratch, shard.device_ref, shard.ref.data};
+    return {extent, settings, runs, traits, own, scratch, shard.device_ref, shard.ref.data, shard.directions};
   }
 
   static int start(Device& device, const Shard& shard, const Update& update) {
@@ -248,33 +258,29 @@ class Shared final : public Stages {
     return kNorm;
   }
 
-  static void receive(Device& device, Pointer triangle, const View& square) {
-    device.launch(MoveTriangle{square, triangle, false});
-    device.launch(Mirror{square});
-  }
-
   /// Ends the run before `run`, and begins that one.
   static void multiply(Device& device, int run, int runs, const Shard& shard, const Update& update) {
     const NewtonSchulz& iterations = update.iterations();
     const View& gram = iterations.gram();
+    if (run == 0) iterations.prepare(device);
     if (shard.length == 0)
-      return device.zero(shard.ports[kGram], run < runs ? 4 * MoveTriangle::offset(gram.rows) : 0);
+      return device.zero(shard.ports[kGram], run < runs ? 4 * packed_elements(gram.rows) : 0);
     if (run == 0) {
       update.normalise(device);
     } else {
-      receive(device, {shard.ports[kFactor], gram.data.type}, iterations.factor());
+      device.launch(SpreadTriangle{iterations.factor(), {shard.ports[kFactor], gram.data.type}});
       update.apply(device, run - 1, iterations.factor());
     }
     if (run == runs) return;
     iterations.form_gram(device, run, false);
-    device.launch(MoveTriangle{gram, {shard.ports[kGram]}, true});
+    device.launch(MoveTriangle{gram, {shard.ports[kGram]}});
   }
 
   static int core(Device& device, int run, const Shard& shard, const Update& update) {
     if (!shard.is_host) return kFactor;
-    receive(device, {shard.ports[kGram]}, update.iterations().gram());
-    const View factor = update.iterations().core(device, run);
-    device.launch(MoveTriangle{factor, {shard.ports[kFactor], factor.data.type}, true});
+    device.launch(SpreadTriangle{update.iterations().gram(), {shard.ports[kGram]}});
+    const View factor = update.iterations().core(device, run, false);
+    device.launch(MoveTriangle{factor, {shard.ports[kFactor], factor.data.type}});
     return kFactor;
   }
 
@@ -330,6 +336,16 @@ class Muon final : public Optimizer {
   void update(const Batch& batch, const Context& context) const override {
     Hosted(batch, context.settings, context.device.traits(), mixed_).run(context);
   }
+  Scalar direction_type(const Settings& settings, const DeviceTraits& traits) const override {
+    const Runs runs = Runs::shared(settings, traits.processor);
+    return leaves_iterate(runs, settings) ? scalar_of(runs.precision) : Scalar::kFp32;
+  }
+  float direction_gain(int64_t rows, int64_t cols, const Settings& settings,
+                       const DeviceTraits& traits) const override {
+    const Runs runs = Runs::shared(settings, traits.processor);
+    return leaves_iterate(runs, settings) ? gain_of(settings, rows, cols) / lift_of(runs) : 1;
+  }
+  bool scales_gradients() const override { return !mixed_; }
   const Stages* stages() const override { return &shared_; }
   std::unique_ptr<Optimizer> in_place() const override { return std::make_unique<Muon>(true); }
   const Intake* intake() const override { return mixed_ ? &mixing_ : nullptr; }

@@ -26,6 +26,7 @@ struct Batch {
   std::vector<HostedMatrix> matrices;
   const MatrixRef* refs = nullptr;  // the same, in device memory
   int64_t state_stride = 0;         // floats from one matrix's state to the next
+  View directions{};                // if the optimizer's are in 16 bits
 };
 
 /// One fp32 array of a matrix's state. A matrix's arrays lie end to end, and start as zeros.
@@ -75,6 +76,7 @@ struct Shard {
   const MatrixRef* device_ref = nullptr;
   void* memory = nullptr;    // lasts from its first stage to its last
   std::vector<void*> ports;  // for each exchange
+  View directions{};         // as in a Batch
 
   int64_t own_rows() const { return cut == Axis::kRows ? length : rows; }
   int64_t own_cols() const { return cut == Axis::kCols ? length : cols; }
@@ -85,10 +87,6 @@ struct Shard {
 class Stages {
  public:
   static constexpr int kNoExchange = -1;
-  struct Outline {
-    int stages;
-    int last_on_host;  // the last stage in which only the host works
-  };
   struct Memory {
     int64_t own_bytes, scratch_bytes;
   };
@@ -98,7 +96,7 @@ class Stages {
                                           const DeviceTraits& traits) const = 0;
   virtual Memory memory(const Shard& shard, const Settings& settings, const DeviceTraits& traits) const = 0;
   virtual Outline outline(const Shard& shard, const Settings& settings, const DeviceTraits& traits) const = 0;
-  /// Returns the exchange that must follow. The last stage leaves the direction in place of the gradient.
+  /// Returns the exchange that must follow. The last stage leaves the direction.
   virtual int run(int stage, const Shard& shard, const Context& context) const = 0;
 };
 
@@ -130,6 +128,18 @@ class Optimizer {
   virtual Needs needs(const Batch& batch, const Settings& settings, const DeviceTraits& traits) const = 0;
   /// Replaces each gradient by its direction. The state of a tensor that is not active must not change.
   virtual void update(const Batch& batch, const Context& context) const = 0;
+  /// fp32 directions take the gradients' place. For any other type, batches and shards have room for them.
+  virtual Scalar direction_type(const Settings& /*settings*/, const DeviceTraits& /*traits*/) const {
+    return Scalar::kFp32;
+  }
+  /// What the engine multiplies those by, for a matrix of this shape.
+  virtual float direction_gain(int64_t /*rows*/, int64_t /*cols*/, const Settings& /*settings*/,
+                               const DeviceTraits& /*traits*/) const {
+    return 1;
+  }
+  /// If so, it is given the sums over the replicas, which may hold anything for a tensor that is not active,
+  /// and applies the gradient_scale itself.
+  virtual bool scales_gradients() const { return false; }
   /// Null if it cannot share a matrix.
   virtual const Stages* stages() const { return nullptr; }
   /// The same optimizer for tensors that stay in place, or null if its state is not element-wise enough.

@@ -18,42 +18,21 @@ struct Line {
   bool down;
 };
 
-struct Tiling {
-  Tiling(int64_t matrix_rows, int64_t matrix_cols, const Settings& settings)
-      : rows(matrix_rows), cols(matrix_cols) {
-    const auto limit = static_cast<int64_t>(number_of(settings, "max_preconditioner_dim"));
-    height = limit == 0 ? rows : std::min(rows, limit);
-    width = limit == 0 ? cols : std::min(cols, limit);
-  }
-
-  int64_t side() const { return std::max(height, width); }
-  int64_t tiles() const { return ceil_div(rows, height) * ceil_div(cols, width); }
-  int64_t longest_line() const { return std::max(rows / height, cols / width); }
-
-  /// Calls visit(line) for lines of at most `most` tiles, along the side that has more. Their order is the
-  /// state's.
-  template <class Visit>
-  void for_each_line(int64_t most, const Visit& visit) const {
-    const bool down = rows / height >= cols / width;
-    for (int64_t across = 0; across < (down ? cols : rows); across += down ? width : height) {
-      for (int64_t along = 0; along < (down ? rows : cols);) {
-        Line line{down ? along : across, down ? across : along, height, width, 1, down};
-        line.rows = std::min(height, rows - line.row);
-        line.cols = std::min(width, cols - line.col);
-        line.count = std::clamp<int64_t>(down ? (rows - along) / height : (cols - along) / width, 1, most);
-        visit(line);
-        along += line.count * (down ? height : width);
-      }
+/// Calls visit(line) for lines of at most `most` tiles. Their order is the state's.
+template <class Visit>
+void for_each_line(const Tiling& tiling, int64_t most, const Visit& visit) {
+  const auto [rows, cols, height, width] = tiling;
+  const bool down = tiling.runs_down();
+  for (int64_t across = 0; across < (down ? cols : rows); across += down ? width : height) {
+    for (int64_t along = 0; along < (down ? rows : cols);) {
+      Line line{down ? along : across, down ? across : along, height, width, 1, down};
+      line.rows = std::min(height, rows - line.row);
+      line.cols = std::min(width, cols - line.col);
+      line.count = std::clamp<int64_t>(down ? (rows - along) / height : (cols - along) / width, 1, most);
+      visit(line);
+      along += line.count * (down ? height : width);
     }
   }
-
-  int64_t rows, cols;
-  int64_t height, width;
-};
-
-bool has_second_moment(const Settings& settings) {
-  const std::string& grafting = word_of(settings, "grafting");
-  return grafting != "none" && grafting != "sgd";
 }
 
 struct Work {
@@ -204,7 +183,7 @@ void add_steps(std::vector<Step>& steps, const HostedMatrix& matrix, const Tilin
   const View momentum = state.matrices(tiling.rows, tiling.cols);
   const View second_moment =
       has_second_moment(context.settings) ? state.matrices(tiling.rows, tiling.cols) : momentum;
-  tiling.for_each_line(each, [&](const Line& line) {
+  for_each_line(tiling, each, [&](const Line& line) {
     const auto tiles = [&](const View& whole) {
       View view = whole.block(line.row, line.col, line.rows, line.cols);
       view.batch = line.count;
@@ -224,10 +203,6 @@ void add_steps(std::vector<Step>& steps, const HostedMatrix& matrix, const Tilin
   });
 }
 
-int tiles_per_launch(const Tiling& tiling, const DeviceTraits& traits) {
-  return launch_batch(traits, tiling.side() * tiling.side(), tiling.longest_line());
-}
-
 auto tasks_of(const Batch& batch, const Tiling& tiling, int each, const DeviceTraits& traits) {
   return Tasks(traits, 2 * tiling.tiles() * count_of(batch.matrices),
                [side = tiling.side(), each](Arena& arena) { return Work(arena, side, each); });
@@ -239,7 +214,7 @@ class Shampoo final : public Optimizer {
     std::vector<StateField> fields{{"momentum", rows, cols}};
     if (has_second_moment(settings))
       fields.push_back({"grafting_" + word_of(settings, "grafting"), rows, cols});
-    Tiling(rows, cols, settings).for_each_line(1, [&](const Line& tile) {
+    for_each_line(Tiling(rows, cols, settings), 1, [&](const Line& tile) {
       for (const auto& [name, side] : {std::pair{"left", tile.rows},
                                        {"left_root", tile.rows},
                                        {"right", tile.cols},
@@ -252,7 +227,7 @@ class Shampoo final : public Optimizer {
 
   Needs needs(const Batch& batch, const Settings& settings, const DeviceTraits& traits) const override {
     const Tiling tiling(batch.rows, batch.cols, settings);
-    const int each = tiles_per_launch(tiling, traits);
+    const int each = tiling.per_launch(traits);
     return tasks_of(batch, tiling, each, traits).needs(tiling.side(), each);
   }
 
@@ -260,7 +235,7 @@ class Shampoo final : public Optimizer {
 
   void update(const Batch& batch, const Context& context) const override {
     const Tiling tiling(batch.rows, batch.cols, context.settings);
-    const int each = tiles_per_launch(tiling, context.device.traits());
+    const int each = tiling.per_launch(context.device.traits());
     const auto tasks = tasks_of(batch, tiling, each, context.device.traits());
     std::vector<Step> steps;
     for (const HostedMatrix& matrix : batch.matrices) {

@@ -10,12 +10,6 @@
 namespace canzona {
 namespace {
 
-/// The side of the factor for a dimension; 0 if it is left unrotated.
-int64_t rotated_side(int64_t side, const Settings& settings) {
-  const auto limit = static_cast<int64_t>(number_of(settings, "max_preconditioner_dim"));
-  return limit == 0 || side <= limit ? side : 0;
-}
-
 int64_t longest_side(const Batch& batch, const Settings& settings) {
   return std::max(rotated_side(batch.rows, settings), rotated_side(batch.cols, settings));
 }

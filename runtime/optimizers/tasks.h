@@ -11,14 +11,6 @@
 
 namespace canzona {
 
-/// How many matrices of `numel` elements share their launches, when `count` are spread over the workers.
-inline int launch_batch(const DeviceTraits& traits, int64_t numel, int64_t count) {
-  constexpr int64_t kMost = 4096;
-  const int64_t share = std::min(kMost, ceil_div(count, traits.workers));
-  return static_cast<int>(
-      std::clamp<int64_t>(traits.launch_elements / std::max<int64_t>(1, numel), 1, share));
-}
-
 /// For at most `most` tasks in a run. `lay_out(arena)` lays out the scratch memory of one.
 template <class Layout>
 class Tasks {

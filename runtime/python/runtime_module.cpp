@@ -273,6 +273,8 @@ void bind_runtime(nb::module_& m) {
       .def(
           "gradient_absent", [](Self r, int tensor) { r.runtime->gradient_absent(tensor); }, unlocked)
       .def(
+          "reduce_gradients", [](Self r) { r.runtime->reduce_gradients(); }, unlocked)
+      .def(
           "resume_accumulation", [](Self r) { r.runtime->resume_accumulation(); }, unlocked)
       .def(
           "step",

@@ -173,9 +173,8 @@ def test_the_estimate_follows_the_hardware_profile(tmp_path):
         "latency_seconds": 0,
     }
     profile = write_json(tmp_path / "gpu.json", {"flops_per_second": 1e12, **free})
-    for row in json.loads(
-        canzona("compare", "qwen3-0.6b", "--dp", 4, "--hardware", profile, "--json").stdout
-    )["methods"]:
+    flags = ("--dp", 4, "--set", "iteration=standard", "--hardware", profile, "--json")
+    for row in json.loads(canzona("compare", "qwen3-0.6b", *flags).stdout)["methods"]:
         assert row["estimated_step_seconds"] == pytest.approx(row["busiest_work"] / 1e12)
 
 

@@ -14,7 +14,7 @@ add_library(canzona_emulated STATIC linked_module.cpp $<TARGET_OBJECTS:canzona-m
 target_link_libraries(canzona_emulated PUBLIC canzona_core canzona_cuda_host OpenMP::OpenMP_CXX)
 
 add_executable(canzona-run-emulated)
-target_link_libraries(canzona-run-emulated PRIVATE canzona_run canzona_stand_ins canzona_emulated)
+target_link_libraries(canzona-run-emulated PRIVATE canzona_run canzona_stand_ins canzona_emulated canzona_dry)
 add_executable(canzona-probe-emulated)
 target_link_libraries(canzona-probe-emulated PRIVATE canzona_probe canzona_stand_ins canzona_emulated)
 add_executable(cuda-scenarios scenarios.cpp async_trainer.cpp in_place_trainer.cpp)

@@ -25,6 +25,8 @@ MODELS = {
     "odd": matrices([37, 19], [19, 37], [2, 50], [23, 23], [61, 7]),
     "tiny": matrices([8, 12], [6, 4]),
     "large": matrices([1040, 1100]),
+    "tiled": matrices(*[[512, 520]] * 9),  # a batch that is large enough to be multiplied in tiles
+    "wide": matrices([1600, 1536]),  # and one such matrix
 }
 
 
@@ -34,9 +36,10 @@ def make_plan(folder, model, options, name="plan.json"):
     return folder / name
 
 
-def launch(ranks, *command, switches=None, **options):
+def launch(ranks, *command, switches=None, launch_order="1", **options):
     env = {
         "CANZONA_STAND_INS": ",".join(f"{name}={value}" for name, value in (switches or {}).items()),
+        "NCCL_LAUNCH_ORDER_IMPLICIT": launch_order,
         "OMP_NUM_THREADS": "1",
         "OMPI_MCA_odls_base_sigkill_timeout": "0",  # a job that has failed ends at once
     }

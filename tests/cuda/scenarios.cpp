@@ -282,7 +282,8 @@ class Scenarios {
       const auto admits = [name = "only=" + call](const std::string& option) {
         return name.starts_with(option);
       };
-      if (call.starts_with("overlapped") || call == "barrier" || call == "new connection") continue;
+      if (call == "barrier" || (call.find(' ') != std::string::npos && !call.starts_with("background")))
+        continue;
       if (std::ranges::none_of(options_, limits) || std::ranges::any_of(options_, admits))
         list += call + '\n';
     }

@@ -99,14 +99,32 @@ def calls_of_the_module():
 def test_every_failing_call_is_reported(tmp_path):
     communication = ["only=nccl", "only=background", "only=cudaEvent", "only=cudaStreamWait"]
     runs = [
-        (1, "--dp 1 --optimizer soap --set precondition_frequency=1", []),
-        (1, "--dp 1 --optimizer shampoo --set max_preconditioner_dim=2", ["only=cusolverDnXsyevBatched"]),
-        (2, "--dp 2", [*communication, "only=cudaStreamCreate", "only=cudaStreamDestroy", "only=cudaDevice"]),
-        (2, "--dp 1 --tp 2", ["adopt", "only=ncclSend", "only=ncclRecv", "only=ncclCommC", "only=ncclCommU"]),
+        ("tiny", 1, "--dp 1 --set iteration=standard", ["only=cublasLt"]),
+        ("tiled", 1, "--dp 1 --set ns_steps=1", ["only=cublasGemmBatchedEx"]),
+        ("odd", 2, "--dp 1 --tp 2 --share always", ["only=cublasSetSm"]),
+        ("tiny", 1, "--dp 1 --optimizer soap --set precondition_frequency=1", []),
+        (
+            "tiny",
+            1,
+            "--dp 1 --optimizer shampoo --set max_preconditioner_dim=2",
+            ["only=cusolverDnXsyevBatched"],
+        ),
+        (
+            "tiny",
+            2,
+            "--dp 2",
+            [*communication, "only=cudaStreamCreate", "only=cudaStreamDestroy", "only=cudaDevice"],
+        ),
+        (
+            "tiny",
+            2,
+            "--dp 1 --tp 2",
+            ["adopt", "only=ncclSend", "only=ncclRecv", "only=ncclCommC", "only=ncclCommU"],
+        ),
     ]
     failed = set()
-    for ranks, topology, options in runs:
-        for rank in scenario(ranks, "failures", make_plan(tmp_path, "tiny", topology), *options):
+    for model, ranks, topology, options in runs:
+        for rank in scenario(ranks, "failures", make_plan(tmp_path, model, topology), *options):
             for key, last_error, message in rank.failed:
                 call = key.removeprefix("background ")
                 failed.add(call)

@@ -10,6 +10,11 @@ import harness
 COMMAND = (harness.ROOT / "tools" / "gpu-check", "--stand-ins", "--quick")
 
 
+def plan_hardware(source):
+    plan = json.loads(harness.canzona("plan", "qwen3-0.6b", "--dp", 2, "--hardware", source).stdout)
+    return plan["options"]["hardware"]
+
+
 def test_it_writes_a_report_and_a_profile_that_the_planner_takes(tmp_path):
     harness.write_json(tmp_path / "config.json", {**DENSE, "num_hidden_layers": 1})
     launcher = "mpirun " + (harness.ROOT / "tools/lib/mpirun-flags.txt").read_text()
@@ -30,8 +35,11 @@ def test_it_writes_a_report_and_a_profile_that_the_planner_takes(tmp_path):
     report, profile = (tmp_path / "gpu-check/report.md").read_text(), tmp_path / "gpu-check/hardware.json"
     assert report.count("verified:") == 3 and re.search(r"NCCL \d", report) and "Estimated with it" in report
     assert len(re.findall(r"\| \d+ \| (all-gather|reduce-scatter) \|", report)) >= 4
-    plan = json.loads(harness.canzona("plan", "qwen3-0.6b", "--dp", 2, "--hardware", profile).stdout)
-    assert plan["options"]["hardware"] == json.loads(profile.read_text())
+    measured, h100 = json.loads(profile.read_text()), plan_hardware("h100")
+    assert plan_hardware(profile) == measured and measured["gpus_per_node"] == 4
+    # One node has no network to measure.
+    kept = {key for key in h100 if measured.get(key) == h100[key]}
+    assert kept == {"dp_bytes_per_second", "network_hop_seconds"}
 
 
 def test_a_failure_is_in_the_report_beside_pytorchs_check(tmp_path):

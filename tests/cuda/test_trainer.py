@@ -12,7 +12,10 @@ STEADY_CALLS = {
     *("cudaGetDevice", "cudaSetDevice", "cudaLaunchKernel", "cudaMemsetAsync", "cudaEventRecord"),
     *("cudaStreamWaitEvent", "cublasGemmStridedBatchedEx", "ncclGroupStart", "ncclGroupEnd"),
     *("ncclCommGetAsyncError", "ncclAllReduce", "ncclReduceScatter", "ncclAllGather", "ncclReduce"),
-    *("ncclBroadcast", "ncclSend", "ncclRecv"),
+    *("ncclBroadcast", "ncclSend", "ncclRecv", "cublasSetSmCountTarget", "cublasGemmBatchedEx"),
+    *("cublasLtMatrixLayoutInit_internal", "cublasLtMatrixLayoutSetAttribute", "cublasLtMatmul"),
+    *("cublasLtMatmulDescInit_internal", "cublasLtMatmulDescSetAttribute", "cublasLtMatmulAlgoGetHeuristic"),
+    *("cublasLtMatmulPreferenceInit_internal", "cublasLtMatmulPreferenceSetAttribute"),
 }
 
 
@@ -50,6 +53,33 @@ def test_transfers_overlap_the_trainer_and_the_products(steady_step):
     for rank in steady_step:
         assert rank.calls["overlapped cudaMemcpyAsync"] > int(rank.values["own copies"]) / 2
         assert rank.calls["overlapped cublasGemmStridedBatchedEx"] > 0
+
+
+def test_products_leave_room_only_beside_the_collectives_of_a_tp_group(tmp_path, steady_step):
+    for rank in steady_step:
+        assert rank.calls["products that leave room"] > 0
+    for rank in scenario(2, "train", make_plan(tmp_path, "tiny", "--dp 2")):
+        assert rank.calls["products on the whole GPU"] > 0 == rank.calls["products that leave room"]
+        assert rank.calls["communicators of 16 blocks"] == 0
+    for rank in scenario(2, "train", make_plan(tmp_path, "tiny", "--dp 1 --tp 2")):
+        assert rank.calls["communicators of 16 blocks"] == 1
+
+
+def test_a_launch_order_that_can_deadlock_is_warned_of_once(tmp_path):
+    done = emulated_run(2, make_plan(tmp_path, "tiny", "--dp 2"), launch_order="0")
+    assert done.stderr.count("NCCL_LAUNCH_ORDER_IMPLICIT is not 1") == 1
+
+
+def test_a_dry_run_counts_the_launches_that_the_back_end_makes(tmp_path):
+    plan = make_plan(tmp_path, "dense", "--dp 1 --tp 2 --share always --set precision=fp32")
+    for index, rank in enumerate(scenario(2, "steady", plan)):
+        done = launch(
+            0, PROGRAMS / "canzona-run-emulated", plan, "--backend", "dry", "--rank", index, "--json"
+        )
+        (counted,) = json.loads(done.stdout)["ranks"]
+        launches = ("cudaLaunchKernel", "cudaMemsetAsync", "cublasGemmStridedBatchedEx", "cublasLtMatmul")
+        assert counted["launches"] + 1 == sum(rank.calls[call] for call in launches)  # and the zeroing
+        assert counted["collective_launches"] == rank.calls["ncclGroupEnd"]
 
 
 def test_every_connection_is_made_at_start_up(steady_step):

@@ -10,7 +10,6 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("CANZONA_BUILD", ROOT / "build"))
@@ -139,10 +138,8 @@ class Check:
     def step_time(self) -> str:
         plan = self.plan(self.args.model, *self.flags, *self.hardware)
         ranks = json.loads(self.train(plan, "--steps", 5, "--no-phases", "--json"))["ranks"]
-        compared = json.loads(run(CANZONA, "compare", self.args.model, *self.flags, *self.hardware, "--json"))
-        ours: Any = next(method for method in compared["methods"] if method["name"] == "joint")
-        rate = json.loads(plan.read_text())["options"]["hardware"]["dp_bytes_per_second"]
-        estimate, traffic = ours["estimated_step_seconds"], ours["dp_bytes"] / rate
+        counted = json.loads(run(BUILD / "bin/canzona-run", plan, "--backend", "dry", "--json"))["ranks"][0]
+        estimate, traffic = counted["step_seconds"], counted["bucket_seconds"]
         seconds = [max(rank["step_seconds"] for rank in ranks), estimate + traffic, estimate]
         header = ["Measured with DP traffic, ms", "Estimated with it, ms", "Estimated optimizer alone, ms"]
         phases = "By phase, with a wait for the GPU after each, so that nothing overlaps:"

@@ -1,8 +1,9 @@
+#include <cstdlib>
 #include <filesystem>
 
 #include "planner/cli/flags.h"
 #include "schemas/support/files.h"
-#include "tools/run/trainer.h"
+#include "tools/run/dry.h"
 
 namespace canzona::run {
 namespace {
@@ -16,7 +17,8 @@ std::optional<int> parse(int argc, char** argv, RunOptions& o) {
   app.set_version_flag("--version", "canzona-run " CANZONA_VERSION);
   std::vector<std::string> settings;
   app.add_option("PLAN", o.plan, "A plan file")->required();
-  add_choice<BackendName>(&app, "--backend", o.backend, "Where to compute (default: cpu)");
+  add_choice<BackendName>(&app, "--backend", o.backend,
+                          "Where to compute; dry only counts and prices, in one process (default: cpu)");
   add_count(&app, "--steps", o.steps, 0, INT32_MAX, "Steps to take, after any that were loaded (default: 3)");
   CLI::Option* verify =
       app.add_flag("--verify", o.verify, "Compare the weights with an fp64 reference from step 0");
@@ -52,6 +54,17 @@ std::optional<int> parse(int argc, char** argv, RunOptions& o) {
       ->excludes(load)
       ->excludes(save)
       ->excludes(trace);
+  std::vector<std::string> ranks;
+  const std::array for_dry{
+      add_list(&app, "--rank", ranks, "N",
+               "A rank to play; may repeat (default: the slowest by the plan's estimate)"),
+      app.add_option("--hardware", o.hardware, "h100, h200, b200, gb200 or a profile, in place of the plan's")
+          ->type_name("NAME|FILE"),
+      add_count(&app, "--gpus-per-node", o.gpus_per_node, 1, kMaxRanks,
+                "GPUs that NVLink joins, in place of the profile's"),
+      add_count(&app, "--queues", o.queues, 1, 32,
+                "Hardware queues, as CUDA_DEVICE_MAX_CONNECTIONS; any above 1 are enough (default: 8)")};
+  for (CLI::Option* option : for_dry) option->group("With --backend dry");
   app.footer("Exit status: 0 for success, 1 for a failed check or run, 2 for bad input or usage.");
   try {
     reject_empty_values({argv + 1, argv + argc});
@@ -60,11 +73,23 @@ std::optional<int> parse(int argc, char** argv, RunOptions& o) {
     if (error.get_exit_code() != 0) reject_unknown_flags(app);
     return app.exit(error) == 0 ? 0 : 2;
   }
+  const bool dry = o.backend == BackendName::kDry;
+  for (const CLI::Option* option : for_dry) {
+    if (!dry && option->count() > 0) reject("{} needs --backend dry", option->get_name());
+  }
+  for (const char* flag : {"--verify", "--load", "--save", "--calibrate", "--scale-rows"}) {
+    if (dry && app.count(flag) > 0) reject("{} needs data, and --backend dry has none", flag);
+  }
+  for (const std::string& rank : ranks)
+    o.ranks.push_back(static_cast<int>(
+        std::min<int64_t>(within("--rank", [&] { return parse_quantity(rank); }), INT32_MAX)));
   o.settings = within("--set", [&] { return parse_settings(settings); });
   for (const std::string& output : {o.trace, o.calibrate}) {
     std::error_code absent;
     if (std::filesystem::equivalent(o.plan, output, absent))
       reject("{} is the plan; write to another file", output);
+    if (std::filesystem::equivalent(o.hardware, output, absent))
+      reject("{} is the hardware profile; write to another file", output);
   }
   return std::nullopt;
 }
@@ -118,6 +143,11 @@ int main(int argc, char** argv) {
   try {
     run::RunOptions options;
     if (const std::optional<int> done = run::parse(argc, argv, options)) return *done;
+    if (options.backend == run::BackendName::kDry) {
+      run::run_dry(options);
+      return 0;
+    }
+    setenv("NCCL_LAUNCH_ORDER_IMPLICIT", "1", 0);  // as a trainer should
     world.emplace().timeout_seconds = options.timeout_seconds;
     status = run::train(options, *world);
     std::fflush(stdout);

@@ -39,10 +39,8 @@ void Timing::record(void* self, int thread, const char* phase, const char* detai
   if (timing.keep_events_) {
     const std::string name =
         thread == 1 ? detail : std::string(phase) + (*detail != '\0' ? ": " : "") + detail;
-    timing.events_ +=
-        fmt::format(R"(,{}{{"ph":"X","pid":{},"tid":{},"cat":"{}","name":{},"ts":{:.3f},"dur":{:.3f}}})",
-                    '\n', timing.rank_, 2 * timing.rank_ + thread, phase, Json(name).dump(),
-                    static_cast<double>(begin) / 1e3, static_cast<double>(end - begin) / 1e3);
+    timing.events_ += trace_event(timing.rank_, thread, phase, name, static_cast<double>(begin) / 1e3,
+                                  static_cast<double>(end - begin) / 1e3);
   }
   if (thread != 0) return;
   int64_t own = end - begin;
@@ -60,12 +58,23 @@ std::map<std::string, double> Timing::take_phases() {
 
 std::string Timing::events() {
   const std::scoped_lock lock(mutex_);
+  return trace_tracks(rank_) + events_;
+}
+
+std::string trace_tracks(int rank) {
   const auto name = [&](std::string_view kind, int thread, const std::string& text) {
-    return fmt::format(R"({{"ph":"M","pid":{},"tid":{},"name":"{}_name","args":{{"name":"{}"}}}})", rank_,
-                       2 * rank_ + thread, kind, text);
+    return fmt::format(R"({{"ph":"M","pid":{},"tid":{},"name":"{}_name","args":{{"name":"{}"}}}})", rank,
+                       2 * rank + thread, kind, text);
   };
-  return name("process", 0, fmt::format("rank {}", rank_)) + "," + name("thread", 0, "compute") + "," +
-         name("thread", 1, "communication") + events_;
+  return name("process", 0, fmt::format("rank {}", rank)) + "," + name("thread", 0, "compute") + "," +
+         name("thread", 1, "communication");
+}
+
+std::string trace_event(int rank, int track, std::string_view category, const std::string& name,
+                        double begin_microseconds, double microseconds) {
+  return fmt::format(R"(,{}{{"ph":"X","pid":{},"tid":{},"cat":"{}","name":{},"ts":{:.3f},"dur":{:.3f}}})",
+                     '\n', rank, 2 * rank + track, category, Json(name).dump(), begin_microseconds,
+                     microseconds);
 }
 
 std::string rank_report(const std::vector<StepTime>& all_steps, const canzona_plan_info& plan,

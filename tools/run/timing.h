@@ -43,6 +43,11 @@ std::string rank_report(const std::vector<StepTime>& steps, const canzona_plan_i
                         const canzona_memory& memory);
 /// All ranks' reports, as a table or as one JSON document.
 std::string format_reports(const std::vector<std::string>& reports, bool json);
+/// A rank's events begin with the names of its two tracks: 0 computes and 1 communicates.
+std::string trace_tracks(int rank);
+/// An event to append to those.
+std::string trace_event(int rank, int track, std::string_view category, const std::string& name,
+                        double begin_microseconds, double microseconds);
 /// A file that Perfetto opens, from all ranks' events.
 std::string format_trace(const std::vector<std::string>& events);
 

@@ -11,8 +11,8 @@
 
 namespace canzona::run {
 
-enum class BackendName { kCpu, kCuda };
-constexpr Names<2> names_of(BackendName) { return {"cpu", "cuda"}; }
+enum class BackendName { kCpu, kCuda, kDry };
+constexpr Names<3> names_of(BackendName) { return {"cpu", "cuda", "dry"}; }
 
 struct RunOptions {
   std::string plan;
@@ -32,6 +32,11 @@ struct RunOptions {
   bool verify = false;
   bool json = false;
   std::string save, load, trace, calibrate;
+  // For a dry run.
+  std::vector<int> ranks;
+  std::string hardware;
+  int gpus_per_node = 0;
+  int queues = 8;
 };
 
 /// Drives the runtime through its public API, as a real trainer would.

@@ -291,9 +291,13 @@ CANZONA_API canzona_status canzona_gradient_ready(canzona_runtime* runtime, int 
 /* The same, for a gradient that this rank has left at zero because it has none. A tensor with no gradient on
  * any rank keeps its weights and its state. It starts no reduction until a gradient has been marked ready. */
 CANZONA_API canzona_status canzona_gradient_absent(canzona_runtime* runtime, int tensor);
+/* Collective, and optional. Undoes all marks, and completes the reduction, which the step will not repeat.
+ * Each rank then has the sum over the replicas in the slices that it owns, and anything in the others. */
+CANZONA_API canzona_status canzona_reduce_gradients(canzona_runtime* runtime);
 /* Collective. Undoes all marks, so that more can be added to the gradients; the step will see the total. This
  * costs a second reduction: it is cheaper to mark nothing before the last micro-batch. Afterwards
- * each rank has the sum over the replicas in the slices that it owns, and zeros in the others. */
+ * each rank has the sum over the replicas in the slices that it owns, and zeros in the others. After
+ * canzona_reduce_gradients it only writes those zeros, and is not collective. */
 CANZONA_API canzona_status canzona_resume_accumulation(canzona_runtime* runtime);
 
 typedef struct canzona_step_options {

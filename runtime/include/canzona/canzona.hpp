@@ -97,6 +97,7 @@ class Runtime {
   }
   void gradient_ready(int tensor) { check(canzona_gradient_ready(get(), tensor)); }
   void gradient_absent(int tensor) { check(canzona_gradient_absent(get(), tensor)); }
+  void reduce_gradients() { check(canzona_reduce_gradients(get())); }
   void resume_accumulation() { check(canzona_resume_accumulation(get())); }
   void step(double max_gradient_norm = 0, double loss_scale = 1) {
     auto options = defaults<canzona_step_options>();

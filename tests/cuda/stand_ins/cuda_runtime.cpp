@@ -52,6 +52,17 @@ cudaError_t cudaGetDeviceCount(int* count) {
   return call.fails() ? failure() : cudaSuccess;
 }
 
+/// Those of an H100.
+cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int device) {
+  const Call call(__func__);
+  if (call.fails()) return failure();
+  if (device < 0 || device >= gpu_count()) return failure(cudaErrorInvalidDevice);
+  require(attribute == cudaDevAttrMultiProcessorCount || attribute == cudaDevAttrComputeCapabilityMajor,
+          "cudaDeviceGetAttribute: the attribute has no stand-in");
+  *value = attribute == cudaDevAttrMultiProcessorCount ? 132 : 9;
+  return cudaSuccess;
+}
+
 cudaError_t cudaGetDevice(int* device) {
   const Call call(__func__);
   if (call.fails()) return failure();

@@ -14,6 +14,10 @@ namespace {
 
 ncclComm* make_comm(const ncclConfig_t* config) {
   require(config != nullptr && config->size == sizeof *config, "the configuration was not initialised");
+  if (config->maxCTAs != NCCL_CONFIG_UNDEF_INT) {
+    require(config->maxCTAs > 0, "maxCTAs is {}", config->maxCTAs);
+    count(fmt::format("communicators of {} blocks", config->maxCTAs));
+  }
   auto* comm = make_handle<ncclComm>();
   comm->gpu = current_gpu();
   comm->blocking = config->blocking != 0;

@@ -222,6 +222,29 @@ TEST_CASE("micro-batches make one step, with one reduction unless they are marke
   }
 }
 
+TEST_CASE("gradients that were reduced early are not reduced again, unless more is added") {
+  for (const bool more : {false, true}) {
+    on_ranks(4, [&](MPI_Comm comm) {
+      int reductions = 0;
+      Job job(comm, kMixed, "--dp 2 --tp 2", {.observer = [&](const canzona_collective& c) {
+                reductions += c.kind == CANZONA_REDUCE_SCATTER ? 1 : 0;
+              }});
+      job.backward(1,
+                   [&](const std::string&, int64_t i, float usual) { return usual + (more ? wave(i) : 0); });
+      job->reduce_gradients();
+      job->reduce_gradients();
+      CHECK_THROWS(job->gradient_ready(0));
+      if (more) {
+        job->resume_accumulation();
+        job.backward(1, [](const std::string&, int64_t i, float) { return -wave(i); });
+      }
+      job->step();
+      CHECK(reductions == job.rank_plan.info().buckets * (more ? 2 : 1));
+      CHECK(matches_one_process(job, kMixed, "--split all", [](Job& alone) { alone.train(1); }));
+    });
+  }
+}
+
 TEST_CASE("without Nesterov, normalising leaves the momentum intact") {
   on_ranks(1, [&](MPI_Comm comm) {
     Job job(comm, R"({"name": "w", "shape": [2, 3]})", "--dp 1",

@@ -79,11 +79,11 @@ struct Spectrum {
     const View wide = View::dense({result.data()}, kRows, kCols);
     const View x = arena.matrices(kRows, kCols, 1, scalar_of(runs.precision));
     const View spare = arena.matrices(kRows, kCols, 1, x.data.type);
-    const NewtonSchulz iterations(arena, runs, x, spare, false, precision == "fp32");
-    device->launch(Combine{wide, x, iterations.lift()});
+    const NewtonSchulz iterations(arena, arena, device->traits(), runs, x, spare, false, precision == "fp32");
+    device->launch(Combine{wide, iterations.stored(0), iterations.lift()});
     for (int run = 0; run < runs.count(); ++run) {
       iterations.form_gram(*device, run, true);
-      iterations.apply(*device, run, iterations.core(*device, run), 1);
+      iterations.apply(*device, run, iterations.core(*device, run, true), 1);
     }
     device->launch(Combine{iterations.stored(runs.count()), wide, 1 / iterations.lift()});
     double error = 0;
