@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from unittest import mock
 
 import on_cpu
 import pytest
@@ -101,6 +102,40 @@ def test_overlap_starts_early_waits_late_and_changes_nothing():
     with pytest.raises(RuntimeError, match="no_sync"):
         loss(chunk, 0).backward()
     chunk.zero_grad_buffer()
+
+
+@on_ranks(2)
+def test_only_the_step_zeroes_gradients_unless_more_was_added_to_them():
+    start()
+    chunk = wrap(gpt())
+    optimizer = optimizer_for(chunk)
+    train(chunk, optimizer, [0])
+    engine = type(optimizer._engine())
+    with (
+        mock.patch("torch._foreach_zero_", side_effect=AssertionError),
+        mock.patch.object(engine, "resume_accumulation", side_effect=AssertionError),
+    ):
+        train(chunk, optimizer, [1, 2])
+    weight = chunk.module.decoder.final_layernorm.weight
+    for add in (lambda: weight.main_grad.fill_(1), lambda: loss(chunk, 0).backward()):
+        add()
+        chunk.zero_grad_buffer()
+        assert not any(p.main_grad.any() for p in chunk.parameters())
+
+
+@on_ranks(2)
+def test_gradients_can_be_added_to_after_they_have_been_reduced():
+    start()
+    results = []
+    for early in (False, True):
+        chunk = wrap(gpt())
+        optimizer = optimizer_for(chunk)
+        backward(chunk, 0)
+        if early:
+            chunk.finish_grad_sync()
+        loss(chunk, 7).backward()
+        results.append(optimizer.step()[1])
+    assert results[1] == pytest.approx(results[0], rel=1e-5)
 
 
 @on_ranks(2)

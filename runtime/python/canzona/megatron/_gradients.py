@@ -29,6 +29,8 @@ class MainGradients:
         self._tied, self._late = tied, late
         self._marked: set[Slot] = set()
         self._is_reduced = False
+        self._is_stale = False  # whether the slices of other ranks still hold what was sent to them
+        self._zero_at: dict[Slot, int] = {}  # the version of each gradient that is known to be zero
         # Recomputation and shared layers deliver a gradient in several parts. The first step shows how many.
         self._arrivals: Counter[Slot] = Counter()
         self._expected: Counter[Slot] = Counter()
@@ -48,6 +50,13 @@ class MainGradients:
                 f'more gradient came for "{slot.name}" after its reduction had begun. With overlap_grad_reduce, run '
                 "every micro-batch but the last under no_sync, as Megatron's schedules do with config.no_sync_func"
             )
+        if self._is_stale and parameter.grad_added_to_main_grad:
+            raise RuntimeError(
+                f'a fused kernel added to the gradient of "{slot.name}" after finish_grad_sync. Run a backward '
+                "pass before that call, or its forward pass after it"
+            )
+        self._resume()
+        self._zero_at.clear()
         # A fused kernel has added its part already, and returns memory that only zero_out_wgrad makes meaningful.
         counts = not parameter.grad_added_to_main_grad or getattr(parameter, "zero_out_wgrad", False)
         if parameter.grad is not None and counts:
@@ -60,6 +69,7 @@ class MainGradients:
                 self.start([slot])
 
     def before_forward(self) -> None:
+        self._resume()
         for slot in self._tied:
             vars(slot.parameter)["main_grad"] = slot.local_grad
 
@@ -68,6 +78,7 @@ class MainGradients:
         for slot in () if self._is_reduced else slots:
             if slot not in self._marked and slot not in self._late:
                 self._marked.add(slot)
+                self._zero_at.clear()
                 self._engine().gradient_ready(slot.index)
 
     def finish(self) -> None:
@@ -88,8 +99,16 @@ class MainGradients:
             vars(slot.parameter)["main_grad"] = None  # which finalize_model_grads passes over
 
     def _reduce(self) -> None:
-        self._engine().resume_accumulation()
+        self._engine().reduce_gradients()
         self._marked.clear()
+        self._zero_at.clear()
+        self._is_stale = True
+
+    def _resume(self) -> None:
+        """Before more is added to reduced gradients, which an ordinary step never does."""
+        if self._is_stale:
+            self._engine().resume_accumulation()
+            self._is_stale = False
 
     def _validate(self) -> None:
         """Hands the norm to Megatron's rerun state machine, which stops the run or repeats the step."""
@@ -115,12 +134,18 @@ class MainGradients:
     def zero(self, slots: list[Slot]) -> None:
         if self._marked:  # the trainer has dropped a step
             self._reduce()
-        if slots:
-            torch._foreach_zero_([slot.local_grad for slot in slots])
-        self.reset(slots)
+        self._resume()
+        if written := [s.local_grad for s in slots if self._zero_at.get(s) != s.local_grad._version]:
+            torch._foreach_zero_(written)
+        self._reset(slots)
 
-    def reset(self, slots: list[Slot]) -> None:
-        """After these gradients have become zero."""
+    def after_step(self) -> None:
+        """The step has zeroed all gradients."""
+        self._is_stale = False
+        self._zero_at = {slot: slot.local_grad._version for slot in self._storage.slots}
+        self._reset(self._storage.slots)
+
+    def _reset(self, slots: Iterable[Slot]) -> None:
         self._arrivals.clear()
         self._is_reduced = False
         self._expose(slots)

@@ -164,7 +164,7 @@ class Optimizer:
         self.reload_model_params()
         self._engine.follow([settings for _, settings in self._engine_settings()])
         runtime.step(max(self.config.clip_grad, 0.0), self._divisor, True)
-        self._gradients.reset(self._slots)
+        self._gradients.after_step()
         if self._readers:
             self._readers.await_compiled()
         else:

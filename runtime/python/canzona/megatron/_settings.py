@@ -14,7 +14,7 @@ from ..torch._describe.settings import Settings
 from ._options import refuse
 
 _SCALES = {"spectral": "spectral", "unit_rms_norm": "unit_rms_norm", "shape_scaling": "original"}
-_PRECISIONS = {"medium": "bf16", "high": "fp32", "highest": "fp32"}
+_PRECISIONS = {"medium": "bf16", "high": "tf32", "highest": "fp32"}
 _COEFFICIENTS = {name: name for name in ("simple", "quintic", "polar_express")} | {
     "deepseekv4": "deepseek_v4"
 }
