@@ -6,7 +6,7 @@ option(CANZONA_MPI "Build the MPI collectives and canzona-run, if MPI is found" 
 option(CANZONA_CUDA "Build the CUDA back end, if the toolkit and NCCL are found" ON)
 option(CANZONA_PYTHON "Build the Python extension modules" OFF)
 option(CANZONA_TESTS "Build the tests and examples" OFF)
-option(CANZONA_UNITY "Compile the sources of a folder as one unit" ON)
+option(CANZONA_UNITY "Compile the sources of a target together" ON)
 option(CANZONA_WERROR "Treat compiler warnings as errors" OFF)
 set(CANZONA_SANITIZE "" CACHE STRING "Value for -fsanitize=, such as address,undefined")
 

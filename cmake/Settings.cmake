@@ -29,20 +29,28 @@ foreach(language C CXX CUDA)
   set(CMAKE_${language}_COMPILER_LAUNCHER sh ${PROJECT_SOURCE_DIR}/cmake/compile.sh ${CMAKE_${language}_COMPILER_LAUNCHER})
 endforeach()
 
-# Most of a file's time goes into the templates of its headers, so a target's sources in one folder are compiled as
-# one unit. Their private names must therefore differ. The folders listed after COLD are on no hot path, and get -O1.
+# Most of a file's time goes into the templates of its headers, so a target's sources are compiled together, and their
+# private names must differ. The files and folders listed after HOT make one unit. The others are on no hot path, and
+# make another with -O1. Those after APART get a third, so that another target can leave them out.
 function(canzona_unite target)
-  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" COLD)
-  foreach(folder ${arg_COLD})
-    set_source_files_properties(${CMAKE_CURRENT_BINARY_DIR}/CMakeFiles/${target}.dir/Unity/unity_${folder}_cxx.cxx
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "HOT;APART")
+  foreach(unit cold apart)
+    set_source_files_properties(${CMAKE_CURRENT_BINARY_DIR}/CMakeFiles/${target}.dir/Unity/unity_${unit}_cxx.cxx
                                 PROPERTIES COMPILE_OPTIONS $<$<CONFIG:Release>:-O1>)
   endforeach()
   get_target_property(sources ${target} SOURCES)
   foreach(source ${sources})
-    cmake_path(ABSOLUTE_PATH source)
     cmake_path(GET source PARENT_PATH folder)
-    cmake_path(GET folder FILENAME folder)
-    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${folder})
+    if(folder STREQUAL "")
+      set(folder .)
+    endif()
+    set(unit cold)
+    if(source IN_LIST arg_HOT OR folder IN_LIST arg_HOT)
+      set(unit hot)
+    elseif(folder IN_LIST arg_APART)
+      set(unit apart)
+    endif()
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${unit})
   endforeach()
   set_target_properties(${target} PROPERTIES UNITY_BUILD ${CANZONA_UNITY} UNITY_BUILD_MODE GROUP)
 endfunction()

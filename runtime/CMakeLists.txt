@@ -41,17 +41,17 @@ add_library(canzona_core OBJECT
   in_place/spread.cpp
   optimizers/callback.cpp optimizers/linalg.cpp optimizers/muon.cpp optimizers/newton_schulz.cpp
   optimizers/registry.cpp optimizers/shampoo.cpp optimizers/soap.cpp)
-canzona_unite(canzona_core COLD api checkpoint engine in_place)
+canzona_unite(canzona_core HOT cpu APART api)
 target_include_directories(canzona_core SYSTEM PRIVATE ${DNNL_INCLUDE_DIR})
 target_link_libraries(canzona_core PUBLIC canzona_device ${DNNL_LIBRARY} ${CANZONA_LAPACK} PRIVATE OpenMP::OpenMP_CXX)
-set_source_files_properties(cpu/cpu_device.cpp PROPERTIES COMPILE_DEFINITIONS CANZONA_LAPACK_CALLERS=${lapack_callers})
-set_source_files_properties(cpu/cpu_kernels.cpp PROPERTIES COMPILE_OPTIONS "-fno-math-errno;-fno-trapping-math")
+target_compile_definitions(canzona_core PRIVATE CANZONA_LAPACK_CALLERS=${lapack_callers})
+target_compile_options(canzona_core PRIVATE -fno-math-errno -fno-trapping-math)
 
 # The dry back end drives the engine directly, so a program that links it gets its own copy of that.
 # The C API is left out, since that must be the shared library's.
 add_library(canzona_dry STATIC dry/dry_backend.cpp dry/passes.cpp dry/play.cpp dry/replay.cpp)
-canzona_unite(canzona_dry COLD dry)
-target_sources(canzona_dry PRIVATE "$<FILTER:$<TARGET_OBJECTS:canzona_core>,EXCLUDE,[.]dir[./]+(api/|Unity/unity_api_)>")
+canzona_unite(canzona_dry)
+target_sources(canzona_dry PRIVATE "$<FILTER:$<TARGET_OBJECTS:canzona_core>,EXCLUDE,[.]dir[./]+(api/|Unity/unity_apart_)>")
 target_link_libraries(canzona_dry PUBLIC canzona_device)
 
 # A shared library that exports the C API and nothing else.
@@ -83,7 +83,7 @@ if(CANZONA_MPI)
 endif()
 if(CANZONA_MPI AND MPI_CXX_FOUND)
   add_library(canzona-mpi SHARED mpi/mpi_collectives.cpp mpi/transfers.cpp)
-  canzona_unite(canzona-mpi)
+  canzona_unite(canzona-mpi HOT mpi)
   target_link_libraries(canzona-mpi PUBLIC canzona PRIVATE canzona_device MPI::MPI_CXX Threads::Threads)
   target_compile_options(canzona-mpi PRIVATE -fopenmp-simd)
   canzona_public_library(canzona-mpi mpi)

@@ -26,7 +26,7 @@ function(canzona_catch_test name folder)
 endfunction()
 
 canzona_catch_test(schemas-test schemas LIBRARIES canzona_planner)
-canzona_catch_test(models-test planner/models LIBRARIES canzona_models)
+canzona_catch_test(models-test planner/models LIBRARIES canzona_planner)
 canzona_catch_test(planner-test planner LIBRARIES canzona_planner)
 if(TARGET canzona)
   canzona_catch_test(runtime-test runtime/unit LIBRARIES canzona_planner canzona_core canzona_cuda_loader)

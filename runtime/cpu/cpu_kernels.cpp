@@ -14,15 +14,21 @@ void run_block(const K& kernel, int64_t block) {
   }
 }
 
+#ifdef __x86_64__
+// Few machines lack AVX2, so their copy of the kernels is left as the compiler finds it.
 template <class K>
-[[gnu::flatten]] void run_baseline(const K& kernel, int64_t block) {
+[[gnu::cold]] void run_baseline(const K& kernel, int64_t block) {
   run_block(kernel, block);
 }
 
-#ifdef __x86_64__
 // These passes are bound by memory, so AVX-512 would add compile time and nothing else.
 template <class K>
 [[gnu::flatten, gnu::target("avx2")]] void run_avx2(const K& kernel, int64_t block) {
+  run_block(kernel, block);
+}
+#else
+template <class K>
+[[gnu::flatten]] void run_baseline(const K& kernel, int64_t block) {
   run_block(kernel, block);
 }
 #endif

@@ -32,12 +32,13 @@ endif()
 set(CMAKE_CUDA_COMPILER ${CUDAToolkit_NVCC_EXECUTABLE})
 set(CMAKE_CUDA_RUNTIME_LIBRARY Shared)
 enable_language(CUDA)
+set(CMAKE_CUDA_FLAGS_RELEASE "-O0 -DNDEBUG")  # of the host's side alone, which only names the kernels
 set(CMAKE_CUDA20_STANDARD_COMPILE_OPTION -std=c++20)  # CMake learnt this in 3.25.2
 message(STATUS "Canzona: CUDA ${CUDAToolkit_VERSION} is on, for architectures ${architectures}")
 
 add_library(canzona_cuda_host OBJECT cuda_device.cpp cuda_module.cpp cuda_products.cpp nccl_calls.cpp
                                      nccl_comms.cpp nccl_communicator.cpp)
-canzona_unite(canzona_cuda_host COLD cuda)
+canzona_unite(canzona_cuda_host)
 target_include_directories(canzona_cuda_host SYSTEM PUBLIC ${CUDAToolkit_INCLUDE_DIRS} ${NCCL_INCLUDE_DIR})
 target_link_libraries(canzona_cuda_host PUBLIC canzona_device Threads::Threads)
 

@@ -3,7 +3,7 @@ set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 
 file(GLOB stand_ins CONFIGURE_DEPENDS stand_ins/*.cpp)
 add_library(canzona_stand_ins OBJECT ${stand_ins})
-canzona_unite(canzona_stand_ins)
+canzona_unite(canzona_stand_ins HOT ${stand_ins})
 target_include_directories(canzona_stand_ins SYSTEM PUBLIC
                            $<TARGET_PROPERTY:canzona_cuda_host,INTERFACE_INCLUDE_DIRECTORIES>)
 target_link_libraries(canzona_stand_ins PUBLIC canzona_device MPI::MPI_CXX ${CANZONA_LAPACK})

@@ -20,6 +20,7 @@ def random_model(rng, single_experts):
             {"shape": [side()], "tp_dim": rng.choice([0, None]), "dtype": rng.choice(["fp32", None])},
             {"shape": [side(), 2, 3], "tp_dim": rng.choice([0, 1, 2]), "frozen": rng.random() < 0.3},
             {"shape": [3, side(), 8], "stacked": True, "tp_dim": rng.choice([0, 1, 2])},
+            {"shape": [2, 3, side(), 8], "stack_dims": 2, "tp_dim": rng.choice([0, 1, 2, 3])},
             {
                 "shape": [16, side()],
                 "tp_dim": 0,

@@ -118,6 +118,10 @@ TEST_CASE("stacked experts are separate matrices, and a convolution is one") {
         movement(comm, R"("shape": [4, 64, 32], "stacked": true, "tp_dim": 2)", "--dp 2 --tp 2");
     for (int e = 0; e < 4; ++e)
       CHECK(moved_as_a_matrix(experts, 64, 32, [&](int64_t i) { return e * 2048 + i; }));
+    const Values grid =
+        movement(comm, R"("shape": [2, 2, 64, 32], "stack_dims": 2, "tp_dim": 3)", "--dp 2 --tp 2");
+    for (int e = 0; e < 4; ++e)
+      CHECK(moved_as_a_matrix(grid, 64, 32, [&](int64_t i) { return e * 2048 + i; }));
     CHECK(moved_as_a_matrix(movement(comm, R"("shape": [256, 1, 3, 3], "tp_dim": 2)", "--dp 2 --tp 2"), 256,
                             9, [](int64_t i) { return i; }));
   });
