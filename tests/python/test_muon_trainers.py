@@ -283,6 +283,7 @@ def test_the_documented_configurations_build_it_and_its_state_can_be_moved():
             getattr(importlib.import_module(module), attribute),
             keywords | {"vocab_size": 37, "eps": 1e-4, "precision": "fp32"},
         )
+        assert build.__name__ != "Muon"  # which NeMo Automodel would take for Dion's
         model, expected = fully_shard(Net(), mesh=init_device_mesh("cpu", (2,))), Net()
         optimizer = build(params=model.parameters(), **keywords)
         for step in range(3):

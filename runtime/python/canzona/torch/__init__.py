@@ -14,6 +14,7 @@ if find_spec("canzona._runtime"):
     from ._owning.optimizer import Optimizer
 
     Muon.__module__ = __name__  # for pickles
+    Muon.__name__ = "CanzonaMuon"  # NeMo Automodel builds Dion's optimizer in place of any class named "Muon"
 else:
 
     def __getattr__(name: str) -> object:
