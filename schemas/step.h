@@ -128,15 +128,22 @@ constexpr int64_t packed_elements(int64_t rows) {
 // ---- Shampoo and SOAP ----
 
 /// The tiles that Shampoo preconditions apart. Equal ones in a line, along the side that has more, share
-/// their launches.
+/// their launches. Where lines are short, as in experts, the same tile of several matrices does so instead.
 struct Tiling {
   Tiling(int64_t matrix_rows, int64_t matrix_cols, const Settings& settings);
 
   int64_t side() const { return std::max(height, width); }
   int64_t tiles() const { return ceil_div(rows, height) * ceil_div(cols, width); }
   bool runs_down() const { return rows / height >= cols / width; }
-  int per_launch(const DeviceTraits& traits) const {
-    return launch_batch(traits, side() * side(), std::max(rows / height, cols / width));
+  /// What shares a launch, in a batch of `count` matrices. One of the two is 1.
+  struct Launch {
+    int tiles, matrices;
+  };
+  Launch per_launch(const DeviceTraits& traits, int64_t count) const {
+    const int tiles = launch_batch(traits, side() * side(), std::max(rows / height, cols / width));
+    const int matrices = launch_batch(traits, side() * side(), count);
+    const bool is_short = side() * side() < traits.launch_elements / 16 / tiles;  // or copies would not pay
+    return is_short && matrices > tiles ? Launch{1, matrices} : Launch{tiles, 1};
   }
 
   int64_t rows, cols;

@@ -91,13 +91,14 @@ void bill_tiles(Bill& bill, const Settings& settings, int64_t rows, int64_t cols
   }
 }
 
-MakeUp price_shampoo(const Bill& blank, const Settings& settings, int64_t rows, int64_t cols,
-                     bool refreshes) {
-  const Tiling tiling(rows, cols, settings);
+/// Of the matrices that share their launches.
+MakeUp price_lines(const Bill& blank, const Settings& settings, const Tiling& tiling, Tiling::Launch launch,
+                   bool refreshes) {
+  const int64_t rows = tiling.rows, cols = tiling.cols;
   const bool down = tiling.runs_down();
   const auto [length, along] = down ? std::pair(rows, tiling.height) : std::pair(cols, tiling.width);
   const auto [breadth, across] = down ? std::pair(cols, tiling.width) : std::pair(rows, tiling.height);
-  const int64_t each = tiling.per_launch(blank.traits);
+  const int64_t each = launch.tiles;
   const int64_t whole = length / along;
   MakeUp total;
   for (const auto& [wide, lines] : {std::pair(across, breadth / across), {breadth % across, 1}}) {
@@ -105,12 +106,24 @@ MakeUp price_shampoo(const Bill& blank, const Settings& settings, int64_t rows, 
          {std::tuple(along, each, whole / each), {along, whole % each, 1}, {length % along, 1, 1}}) {
       if (wide == 0 || size == 0 || batch == 0) continue;
       Bill bill = blank;
-      bill.batch = batch;
+      bill.batch = batch * launch.matrices;
       bill_tiles(bill, settings, down ? size : wide, down ? wide : size, refreshes);
       total.add(bill.total, area(lines, count));
     }
   }
   return total;
+}
+
+MakeUp price_shampoo(const Bill& blank, const Settings& settings, const Tiling& tiling, int count,
+                     bool refreshes) {
+  const auto [tiles, matrices] = tiling.per_launch(blank.traits, count);
+  Bill all = blank;
+  all.batch = count;
+  if (matrices > 1) all.pass(16 * area(tiling.rows, tiling.cols), 2);  // the gradients' copies
+  for (const auto& [size, times] : {std::pair(matrices, count / matrices), {count % matrices, 1}}) {
+    if (size > 0) all.total.add(price_lines(blank, settings, tiling, {tiles, size}, refreshes), times);
+  }
+  return all.total;
 }
 
 MakeUp price_soap(Bill bill, const Settings& settings, int64_t rows, int64_t cols, bool refreshes) {
@@ -150,11 +163,10 @@ const MakeUp& UpdatePrices::hosted(int64_t rows, int64_t cols, int batch, bool b
   if (!fresh) return total;
   const Settings& settings = problem_.settings;
   const Bill blank{problem_.hardware, traits_, beside, problem_.arithmetic};
+  if (problem_.optimizer == "shampoo")
+    return total = price_shampoo(blank, settings, Tiling(rows, cols, settings), batch, refreshes_);
   if (!muon_) {
-    const auto price = problem_.optimizer == "shampoo"
-                           ? price_shampoo(blank, settings, rows, cols, refreshes_)
-                           : price_soap(blank, settings, rows, cols, refreshes_);
-    total.add(price, batch);
+    total.add(price_soap(blank, settings, rows, cols, refreshes_), batch);
     return total;
   }
   const Runs runs = Runs::hosted(settings, problem_.processor, rows, cols);

@@ -15,7 +15,7 @@ struct Ball {
   int tensor;
   int place;  // among the factors
 
-  std::array<const void*, 1> addresses() const { return {&radius}; }
+  auto addresses() const { return places_of(radius); }
 };
 
 /// The first three sums, for each tile.

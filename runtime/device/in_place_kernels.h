@@ -15,7 +15,7 @@ struct IntakeTile {
   int tensor;
   int matrix = 0;  // its place among the totals
 
-  std::array<const void*, 1> addresses() const { return {&to.address}; }
+  auto addresses() const { return places_of(to.address); }
 };
 
 struct TileRange {
@@ -47,7 +47,7 @@ struct StateTile {
   int tensor;
   int is_radius;
 
-  std::array<const void*, 1> addresses() const { return {&copy}; }
+  auto addresses() const { return places_of(copy); }
 };
 
 struct MoveState {

@@ -13,7 +13,7 @@ struct MatrixRef {
   float* state;
   const TensorControl* control;
 
-  std::array<const void*, 2> addresses() const { return {&data, &state}; }
+  auto addresses() const { return places_of(data, state); }
 };
 
 /// Muon's momentum, and what is orthogonalised.

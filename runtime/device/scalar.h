@@ -2,6 +2,7 @@
 
 // Number types, with the same conversions on the CPU and the GPU.
 
+#include <array>
 #include <cstdint>
 #include <cstring>
 
@@ -18,8 +19,14 @@ using std::int64_t;
 template <class To, class From>
 CANZONA_HD To same_bits(From value) {
   To result;
-  memcpy(&result, &value, sizeof result);
+  memcpy(static_cast<void*>(&result), static_cast<const void*>(&value), sizeof result);
   return result;
+}
+
+/// Where these pointers themselves are stored.
+template <class... T>
+std::array<const void*, sizeof...(T)> places_of(T* const&... pointers) {
+  return {static_cast<const void*>(&pointers)...};
 }
 
 struct Bf16 {

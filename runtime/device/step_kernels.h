@@ -124,7 +124,7 @@ struct CopyTile {
   int rows, cols;
   int tensor;
 
-  std::array<const void*, 2> addresses() const { return {&from.address, &to.address}; }
+  auto addresses() const { return places_of(from.address, to.address); }
 };
 
 struct ApplyTile {
@@ -135,7 +135,7 @@ struct ApplyTile {
   int tensor;
   int ball = -1;  // under hyperball, the matrix's place among the factors
 
-  std::array<const void*, 1> addresses() const { return {&from.address}; }
+  auto addresses() const { return places_of(from.address); }
 };
 
 template <class Tile>

@@ -1,5 +1,5 @@
 // Shampoo, as in Meta's Distributed Shampoo with decoupled weight decay. Each tile is preconditioned on its
-// own, and equal tiles in a line share their launches.
+// own, and equal tiles share their launches.
 
 #include <algorithm>
 #include <cmath>
@@ -62,11 +62,13 @@ struct TileState {
   std::array<Side, 2> sides;  // left, right
 };
 
-/// One step of one line of tiles.
+using Matrices = std::span<const HostedMatrix>;
+
+/// One step of a line of one matrix's tiles, or of one tile of each matrix. All have taken as many steps.
 class Step {
  public:
-  Step(const Context& context, const HostedMatrix& matrix, const TileState& tiles)
-      : context_(&context), matrix_(&matrix), tiles_(tiles), step_(matrix.control->step) {
+  Step(const Context& context, Matrices matrices, const TileState& tiles)
+      : context_(&context), matrices_(matrices), tiles_(tiles), step_(matrices[0].control->step) {
     const auto frequency = static_cast<int64_t>(context.number("precondition_frequency"));
     const auto asked = static_cast<int64_t>(context.number("start_preconditioning_step"));
     start_ = asked > 0 ? asked : frequency;
@@ -105,7 +107,7 @@ class Step {
       context_->warn(
           fmt::format("\"{0}\", step {1}: no inverse root of a {2} x {2} factor was found; keeping the last "
                       "preconditioner",
-                      matrix_->name, step_, side.factor.rows));
+                      matrices_[matrices_.size() > 1 ? tile : 0].name, step_, side.factor.rows));
     }
   }
 
@@ -162,7 +164,7 @@ class Step {
   }
 
   const Context* context_;
-  const HostedMatrix* matrix_;
+  Matrices matrices_;
   TileState tiles_;
   int64_t step_;
   int64_t start_;
@@ -176,37 +178,113 @@ struct Refresh {
   int64_t size() const { return step->factor_size(side); }
 };
 
-void add_steps(std::vector<Step>& steps, const HostedMatrix& matrix, const Tiling& tiling, int each,
-               const Context& context) {
-  Arena state(matrix.ref.state, sizeof(float));
-  const View gradient = View::dense({matrix.ref.data}, tiling.rows, tiling.cols);
-  const View momentum = state.matrices(tiling.rows, tiling.cols);
-  const View second_moment =
-      has_second_moment(context.settings) ? state.matrices(tiling.rows, tiling.cols) : momentum;
-  for_each_line(tiling, each, [&](const Line& line) {
-    const auto tiles = [&](const View& whole) {
-      View view = whole.block(line.row, line.col, line.rows, line.cols);
-      view.batch = line.count;
-      view.batch_stride = line.down ? line.rows * whole.stride : line.cols;
-      return view;
-    };
-    const int64_t floats = 2 * (line.rows * line.rows + line.cols * line.cols);
-    Pointer next{state.bytes(4 * floats * line.count)};
-    const auto square = [&](int64_t n) {
-      return View{std::exchange(next, next + n * n), n, n, n, line.count, floats};
-    };
-    const auto side = [&](int64_t n) { return Side{square(n), square(n)}; };
-    steps.emplace_back(
-        context, matrix,
-        TileState{
-            tiles(gradient), tiles(momentum), tiles(second_moment), {side(line.rows), side(line.cols)}});
-  });
-}
+/// The work on a batch. Matrices that share their launches need evenly spaced gradients, so those are copied.
+class TiledBatch {
+ public:
+  TiledBatch(const Batch& batch, const Settings& settings, const DeviceTraits& traits)
+      : batch_(batch),
+        tiling_(batch.rows, batch.cols, settings),
+        launch_(tiling_.per_launch(traits, count_of(batch.matrices))),
+        tasks_(traits, 2 * tiling_.tiles() * count_of(batch.matrices), {tiling_.side(), each()}) {}
 
-auto tasks_of(const Batch& batch, const Tiling& tiling, int each, const DeviceTraits& traits) {
-  return Tasks(traits, 2 * tiling.tiles() * count_of(batch.matrices),
-               [side = tiling.side(), each](Arena& arena) { return Work(arena, side, each); });
-}
+  Needs needs() const {
+    Needs needs = tasks_.needs(tiling_.side(), each());
+    Arena arena(nullptr);
+    copies(arena);
+    needs.scratch_bytes = arena.used();
+    return needs;
+  }
+
+  void run(const Context& context) const {
+    Arena arena(context.scratch);
+    const View gradients = copies(arena);
+    if (spans()) context.device.launch(MoveBatch{batch_.refs, gradients, true, 1});
+    std::vector<Step> steps = steps_of(gradients, context);
+    tasks_.run_by_size(context, steps, [](const Step& step, const Work& work) {
+      step.update_factors();
+      if (!step.refreshes()) step.precondition(work);
+    });
+
+    // Each side is a task of its own, so that even a single tile has two.
+    std::erase_if(steps, [](const Step& step) { return !step.refreshes(); });
+    std::vector<Refresh> roots;
+    for (const Step& step : steps) roots.insert(roots.end(), {{&step, 0}, {&step, 1}});
+    tasks_.run_by_size(context, roots, [](const Refresh& root, const Work& work) {
+      root.step->refresh_roots(root.side, work);
+    });
+    tasks_.run_by_size(context, steps, [](const Step& step, const Work& work) { step.precondition(work); });
+    if (spans()) context.device.launch(MoveBatch{batch_.refs, gradients, false, 1});
+  }
+
+ private:
+  struct LayOut {
+    int64_t side, each;
+
+    Work operator()(Arena& arena) const { return {arena, side, each}; }
+  };
+
+  int each() const { return launch_.tiles * launch_.matrices; }
+  bool spans() const { return launch_.matrices > 1; }
+
+  /// They follow the tasks' scratch.
+  View copies(Arena& arena) const {
+    arena.bytes(tasks_.needs().scratch_bytes);
+    return spans() ? arena.matrices(batch_.rows, batch_.cols, count_of(batch_.matrices)) : View{};
+  }
+
+  std::vector<Step> steps_of(const View& gradients, const Context& context) const {
+    std::vector<Step> steps;
+    const Matrices all = batch_.matrices;
+    for (int first = 0, end = 0; first < count_of(all); first = end) {
+      const TensorControl& control = *all[end++].control;
+      if (control.active == 0) continue;
+      const auto joins = [&](const TensorControl& next) {
+        return next.active != 0 && next.step == control.step;
+      };
+      while (end < std::min(count_of(all), first + launch_.matrices) && joins(*all[end].control)) ++end;
+      const View gradient =
+          spans() ? gradients.some(first, 1) : View::dense({all[first].ref.data}, batch_.rows, batch_.cols);
+      add_steps(steps, all.subspan(first, end - first), gradient, context);
+    }
+    return steps;
+  }
+
+  /// `gradient` is the first matrix's.
+  void add_steps(std::vector<Step>& steps, Matrices matrices, const View& gradient,
+                 const Context& context) const {
+    Arena state(matrices[0].ref.state, sizeof(float));
+    const View momentum = state.matrices(batch_.rows, batch_.cols);
+    const View second_moment =
+        has_second_moment(context.settings) ? state.matrices(batch_.rows, batch_.cols) : momentum;
+    for_each_line(tiling_, launch_.tiles, [&](const Line& line) {
+      const int64_t count = line.count * count_of(matrices);
+      const auto tiles = [&](const View& whole, int64_t to_next_matrix) {
+        View view = whole.block(line.row, line.col, line.rows, line.cols);
+        const int64_t to_next_tile = line.down ? line.rows * whole.stride : line.cols;
+        view.batch = count;
+        view.batch_stride = spans() ? to_next_matrix : to_next_tile;
+        return view;
+      };
+      const int64_t floats = 2 * (line.rows * line.rows + line.cols * line.cols);
+      Pointer next{state.bytes(4 * floats * line.count)};
+      const auto square = [&](int64_t n) {
+        return View{std::exchange(next, next + n * n),     n, n, n, count,
+                    spans() ? batch_.state_stride : floats};
+      };
+      const auto side = [&](int64_t n) { return Side{square(n), square(n)}; };
+      steps.emplace_back(context, matrices,
+                         TileState{tiles(gradient, gradient.batch_stride),
+                                   tiles(momentum, batch_.state_stride),
+                                   tiles(second_moment, batch_.state_stride),
+                                   {side(line.rows), side(line.cols)}});
+    });
+  }
+
+  const Batch& batch_;
+  Tiling tiling_;
+  Tiling::Launch launch_;
+  Tasks<LayOut> tasks_;
+};
 
 class Shampoo final : public Optimizer {
  public:
@@ -226,34 +304,13 @@ class Shampoo final : public Optimizer {
   }
 
   Needs needs(const Batch& batch, const Settings& settings, const DeviceTraits& traits) const override {
-    const Tiling tiling(batch.rows, batch.cols, settings);
-    const int each = tiling.per_launch(traits);
-    return tasks_of(batch, tiling, each, traits).needs(tiling.side(), each);
+    return TiledBatch(batch, settings, traits).needs();
   }
 
   double overflow_norm() const override { return kFactorOverflowNorm; }
 
   void update(const Batch& batch, const Context& context) const override {
-    const Tiling tiling(batch.rows, batch.cols, context.settings);
-    const int each = tiling.per_launch(context.device.traits());
-    const auto tasks = tasks_of(batch, tiling, each, context.device.traits());
-    std::vector<Step> steps;
-    for (const HostedMatrix& matrix : batch.matrices) {
-      if (matrix.control->active != 0) add_steps(steps, matrix, tiling, each, context);
-    }
-    tasks.run_by_size(context, steps, [](const Step& step, const Work& work) {
-      step.update_factors();
-      if (!step.refreshes()) step.precondition(work);
-    });
-
-    // Each side is a task of its own, so that even a single tile has two.
-    std::erase_if(steps, [](const Step& step) { return !step.refreshes(); });
-    std::vector<Refresh> roots;
-    for (const Step& step : steps) roots.insert(roots.end(), {{&step, 0}, {&step, 1}});
-    tasks.run_by_size(context, roots, [](const Refresh& root, const Work& work) {
-      root.step->refresh_roots(root.side, work);
-    });
-    tasks.run_by_size(context, steps, [](const Step& step, const Work& work) { step.precondition(work); });
+    TiledBatch(batch, context.settings, context.device.traits()).run(context);
   }
 };
 

@@ -335,3 +335,23 @@ def test_the_manuals_snippet_is_short_and_trains(page):
     assert len(snippet.splitlines()) <= 10
     check = "\nassert loss.item() < 0.5 * x.square().mean().item(), loss"
     exec(snippet + check, {})
+
+
+def test_shampoo_keeps_apart_the_matrices_that_share_launches():
+    """Some sit out a step, so that their counts differ from their neighbours'."""
+    torch.manual_seed(0)
+    together = nn.ParameterList(torch.randn(6, 10) for _ in range(16))
+    apart = [nn.ParameterList([p.detach().clone()]) for p in together]
+    settings = {"lr": 0.1, "eps": 1e-3, "grafting": "adam", "max_preconditioner_dim": 8}
+    optimizers = [
+        canzona.torch.Optimizer(model, optimizer="shampoo", **settings) for model in (together, *apart)
+    ]
+    for step in range(4):
+        for index, (ours, (theirs,)) in enumerate(zip(together, apart, strict=True)):
+            if index % 7 != step + 1:
+                ours.grad = torch.randn(6, 10)
+                theirs.grad = ours.grad.clone()
+        for optimizer in optimizers:
+            optimizer.step()
+            optimizer.zero_grad()
+    torch.testing.assert_close([*together], [model[0] for model in apart], rtol=0, atol=1e-4)

@@ -25,6 +25,7 @@ def random_case(seed):
         (dense, f"{grid} --split {rng.choice(['heads', 'heads,fc1'])}"),
         (dense, f"--layout hf --fsdp {rng.choice([3, 8, 16, 64])} --dp {rng.choice([1, 2])}"),
         (dense, f"{grid} --optimizer shampoo --set precondition_frequency={rng.choice([1, 10, 100])}"),
+        ("qwen3-30b-a3b", f"--dp {2 * ep} --ep {ep} --optimizer shampoo --set precondition_frequency=10"),
         (dense, f"{grid} --optimizer soap --set precondition_frequency={rng.choice([10, 100])}"),
         (dense, f"{grid} --set {rng.choice(['precision=bf16', 'precision=tf32', 'normalize_rows=true'])}"),
     ]
@@ -33,7 +34,7 @@ def random_case(seed):
     return model, f"{flags} --layers {rng.choice([2, 4, 8])} --hardware {hardware}"
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("CANZONA_RANDOM_CASES", "28"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("CANZONA_RANDOM_CASES", "32"))))
 def test_the_estimate_is_within_a_tenth_of_the_dry_run(planned, seed):
     model, flags = random_case(seed)
     plan = planned(flags, model)
@@ -55,6 +56,14 @@ def test_it_counts_what_one_matrix_needs(planned, tmp_path):
     assert rank["product_flops"] == flops and rank["collective_launches"] == 0
     assert rank["product_seconds"] == pytest.approx(flops / 1e12 + 15 * 1e-3)
     assert rank["zeroed_bytes"] == 4 * 256 * 1024
+
+
+def test_shampoo_launches_as_often_for_many_experts_as_for_a_few(planned):
+    def launches(experts):
+        stack = {"name": "experts", "shape": [experts, 768, 2048], "stacked": True}
+        return dry(planned("--dp 1 --optimizer shampoo", [stack]))[0]["launches"]
+
+    assert launches(32) == launches(4)
 
 
 def test_it_plays_any_rank_of_a_model_that_is_larger_than_the_machine(planned):

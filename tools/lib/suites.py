@@ -23,7 +23,7 @@ WITH_TORCH = ("megatron", "packaging", "planner", "python", "titan")
 
 # The suites that a file can affect, by the first pattern that matches it. Any other file affects them all.
 READERS: list[tuple[str, tuple[str, ...]]] = [
-    ("examples/* runtime/include/* tests/python/forks.py", SUITES),
+    ("examples/* runtime/include/* tests/python/forks.py tests/python/plain.py", SUITES),
     ("*.cpp *.h *.cu", ()),  # they count through what is built from them
     ("docs/megatron.md", ("megatron",)),
     ("docs/torchtitan.md", ("titan",)),
