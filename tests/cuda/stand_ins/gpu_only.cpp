@@ -22,9 +22,9 @@ struct CheckedLanes {
   void touch(T* first, int64_t elements) const {
     if (reinterpret_cast<std::uintptr_t>(first) % alignof(T) != 0) stop("a kernel uses a misaligned address");
     if constexpr (std::is_const_v<T>) {
-      footprint->reads(first, elements * sizeof(T));
+      footprint->reads(static_cast<const void*>(first), elements * sizeof(T));
     } else {
-      footprint->writes(first, elements * sizeof(T));
+      footprint->writes(static_cast<const void*>(first), elements * sizeof(T));
     }
   }
 };
