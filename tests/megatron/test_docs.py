@@ -25,7 +25,8 @@ def test_pretrain(tmp_path, with_plan):
     import runs  # which skips the test if there is no megatron.training
 
     words = shlex.split(TORCHRUN.replace("\\\n", ""))
-    ranks, script, flags = int(words[3]), ROOT / words[4], words[5:]
+    at = words.index("--nproc-per-node")
+    ranks, script, flags = int(words[at + 1]), ROOT / words[at + 2], words[at + 3 :]
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     command(*shlex.split(PLAN)[1:], cwd=tmp_path)
 

@@ -337,6 +337,7 @@ def test_the_manuals_snippet_is_short_and_trains(page):
     exec(snippet + check, {})
 
 
+@pytest.mark.filterwarnings("ignore:no parameter has a gradient")
 def test_shampoo_keeps_apart_the_matrices_that_share_launches():
     """Some sit out a step, so that their counts differ from their neighbours'."""
     torch.manual_seed(0)
