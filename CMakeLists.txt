@@ -1,4 +1,16 @@
 cmake_minimum_required(VERSION 3.25)
+
+# pip may name the usual compiler differently, and ccache would then take it for another.
+find_program(usual_compiler c++ NO_CACHE)
+find_program(given_compiler NAMES "$ENV{CXX}" NO_CACHE)
+if(SKBUILD AND usual_compiler AND given_compiler)
+  file(REAL_PATH ${usual_compiler} usual_file)
+  file(REAL_PATH ${given_compiler} given_file)
+  if(usual_file STREQUAL given_file AND NOT usual_file MATCHES "cache$")
+    set(ENV{CXX} ${usual_compiler})
+  endif()
+endif()
+
 project(canzona VERSION 0.1.0 LANGUAGES C CXX)
 
 option(CANZONA_RUNTIME "Build the runtime library (needs oneDNN and LAPACK)" ON)
