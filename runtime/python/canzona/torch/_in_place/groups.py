@@ -68,16 +68,12 @@ class Rules:
     facts: dict[str, Keys] = field(default_factory=dict)  # what the model says of a tensor, by its name
 
     def learn(self, model: Model, params: Iterable[torch.Tensor], names: Iterable[str]) -> None:
+        vocabulary = {id(named.parameter) for named in model.named if is_vocabulary(named, model)}
         for parameter, name in zip(params, names, strict=True):
             if named := model.first.get(id(parameter)):
-                keys = structure_of(named, list(parameter.shape))
-                self.facts[name] = keys | (
-                    {"update": "elementwise"} if is_norm_or_copy_of_head(named, model) else {}
-                )
-        tied = {id(named.parameter) for named in model.named if is_vocabulary(named, model)}
-        for parameter, name in zip(params, names, strict=True):
-            if id(parameter) in tied:
-                self.facts[name]["update"] = "elementwise"
+                self.facts[name] = structure_of(named, list(parameter.shape))
+                if id(parameter) in vocabulary or is_norm_or_copy_of_head(named, model):
+                    self.facts[name]["update"] = "elementwise"
 
     def keys_of(self, name: str, shape: list[int], group: Settings) -> Keys:
         """For a manifest, before the planner's defaults. "stacked" is missing where nothing says."""
@@ -109,16 +105,13 @@ class Rules:
             )
         if mark == "adamw":
             return [False] * len(names)
-        usual = (
-            [True] * len(names)
-            if mark and FOR_MATRICES not in group
-            else self._usual_rule(names, shapes, group)
-        )
+        is_marked = bool(mark) and FOR_MATRICES not in group
+        usual = [True] * len(names) if is_marked else self._usual_rule(names, shapes, group)
         found = []
         for name, shape, is_matrix in zip(names, shapes, usual, strict=True):
             for update, patterns in self.patterns.items():
                 is_matrix = update == "matrix" if matches(name, patterns) else is_matrix
-            if name in self.planned and not (mark and FOR_MATRICES not in group):
+            if name in self.planned and not is_marked:
                 is_matrix = self.planned[name] == "matrix"
             found.append(is_matrix and len(shape) > 1 and all(shape))
         return found
