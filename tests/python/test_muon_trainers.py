@@ -22,14 +22,13 @@ from small_model import Net, assert_same_training, batch, needs_parts, optimizer
 from test_muon import SETTINGS, muon_for
 from test_trainers import (
     BATCH,
-    CLIP,
     DATA,
     STEPS,
     TOKENS,
     assert_close,
     llama,
-    micro_batch,
     plain_loop,
+    train_under,
     training_arguments,
 )
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
@@ -72,19 +71,7 @@ def run_accelerate(folder, resume, fsdp):
     )
     accelerator = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=2, fsdp_plugin=plugin)
     bare = llama()
-    loader = torch.utils.data.DataLoader(DATA[2 * BATCH * resume :], batch_size=micro_batch())
-    model, optimizer, loader = accelerator.prepare(bare, Muon(bare.named_parameters(), **OPTIONS), loader)
-    if resume:
-        accelerator.load_state(str(folder))
-    for number, micro in enumerate(loader):
-        with accelerator.accumulate(model):
-            accelerator.backward(model(**micro).loss)
-            if accelerator.sync_gradients:
-                accelerator.clip_grad_norm_(model.parameters(), CLIP)
-            optimizer.step()
-            optimizer.zero_grad()
-        if number == 3 and not resume:
-            accelerator.save_state(str(folder))
+    train_under(accelerator, bare, Muon(bare.named_parameters(), **OPTIONS), str(folder), resume)
     return weights_of(bare, fsdp)
 
 

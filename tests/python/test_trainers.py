@@ -85,10 +85,7 @@ def run_trainer(folder, resume, kind=canzona.transformers.Trainer, keyword=None)
     return model.state_dict(), norms
 
 
-def run_accelerate(folder, resume):
-    accelerator = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=2)
-    bare = llama()
-    ours = optimizer_for(bare)
+def train_under(accelerator, bare, ours, folder, resume, before_saving=lambda: None):
     loader = torch.utils.data.DataLoader(DATA[2 * BATCH * resume :], batch_size=micro_batch())
     model, optimizer, loader = accelerator.prepare(bare, ours, loader)
     if resume:
@@ -101,8 +98,15 @@ def run_accelerate(folder, resume):
             optimizer.step()
             optimizer.zero_grad()
         if number == 3 and not resume:
-            ours.consolidate_state_dict()
+            before_saving()
             accelerator.save_state(folder)
+
+
+def run_accelerate(folder, resume):
+    accelerator = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=2)
+    bare = llama()
+    ours = optimizer_for(bare)
+    train_under(accelerator, bare, ours, folder, resume, ours.consolidate_state_dict)
     return bare.state_dict(), None
 
 
