@@ -4,7 +4,7 @@ file(CONFIGURE OUTPUT generated/page.inc CONTENT "R\"page(@CANZONA_PAGE@)page\""
 
 add_library(canzona_planner STATIC
   buckets.cpp cost_model.cpp planner.cpp problem.cpp
-  estimate/rounds.cpp estimate/step_time.cpp estimate/updates.cpp
+  estimate/bucket_time.cpp estimate/memory.cpp estimate/rounds.cpp estimate/step_time.cpp estimate/updates.cpp
   models/builtins.cpp models/checkpoint.cpp models/config.cpp models/families.cpp models/layout_hf.cpp
   models/layout_megatron.cpp models/model.cpp models/name_sharding.cpp models/options.cpp models/prediction.cpp
   models/safetensors.cpp models/tensor_names.cpp models/update_rule.cpp

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "schemas/step.h"
 #include "schemas/work.h"
 
 namespace canzona {
@@ -34,10 +35,12 @@ Cost muon(const Settings& settings, Wide rows, Wide cols) {
 }
 
 /// Each side of each tile has a factor and its root: one product to update the factor, one to apply the root,
-/// and at a refresh an eigendecomposition (10 n^3) and a product.
+/// and at a refresh an eigendecomposition (10 n^3) and a product, or else Newton's products, which are
+/// symmetric.
 Cost shampoo(const Settings& settings, Wide rows, Wide cols) {
   const Wide limit = whole(settings, "max_preconditioner_dim");
   const std::string& grafting = word_of(settings, "grafting");
+  const Wide refresh = word_of(settings, "root") == "newton" ? NewtonRoot::kProducts : 12;
   Wide flops = 0;
   Wide state = rows * cols * (grafting == "none" || grafting == "sgd" ? 1 : 2);
   for (const auto& [side, other] : {std::pair(rows, cols), std::pair(cols, rows)}) {
@@ -46,14 +49,15 @@ Cost shampoo(const Settings& settings, Wide rows, Wide cols) {
     const Wide squares = side / tile * tile * tile + rest * rest;
     const Wide cubes = side / tile * tile * tile * tile + rest * rest * rest;
     const Wide copies = limit == 0 ? 1 : (other + limit - 1) / limit;
-    flops += 4 * squares * other + 12 * cubes * copies / whole(settings, "precondition_frequency");
+    flops += 4 * squares * other + refresh * cubes * copies / whole(settings, "precondition_frequency");
     state += 2 * squares * copies;
   }
   return narrow(flops, state);
 }
 
 /// Each rotated side has a factor and a basis: one product to update the factor and two to rotate, and at a
-/// refresh a product, a QR factorisation (3 n^3) and two products to move the momentum.
+/// refresh a product, a QR factorisation (3 n^3) and two products to move the momentum. KL-SOAP has two more
+/// in each step: for the eigenvalues, and to whiten the gradient.
 Cost soap(const Settings& settings, Wide rows, Wide cols) {
   const Wide limit = whole(settings, "max_preconditioner_dim");
   Wide flops = 10 * rows * cols;
@@ -63,6 +67,7 @@ Cost soap(const Settings& settings, Wide rows, Wide cols) {
     const Wide square = factor_side(side) * side;
     flops += 6 * square * other +
              (5 * square * side + 4 * square * other) / whole(settings, "precondition_frequency");
+    if (word_of(settings, "variant") == "kl") flops += 2 * square * (side + other);
     state += 2 * square;
   }
   return narrow(flops, state);

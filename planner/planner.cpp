@@ -4,6 +4,8 @@
 
 #include "planner/buckets.h"
 #include "planner/cost_model.h"
+#include "planner/estimate/bucket_time.h"
+#include "planner/estimate/memory.h"
 #include "planner/search/bound.h"
 #include "planner/search/even_slices.h"
 #include "planner/strategies/strategies.h"
@@ -88,6 +90,36 @@ void price_matrices(Plan& plan, const CostTable* table) {
   }
 }
 
+/// The side of Shampoo's tiles if they can have hosts of their own, or else 0. Costs that the user gives are
+/// for the shapes that they name, and a plan with very many tiles would be slow to make and to load.
+int64_t separate_tile(const Plan& plan, const CostTable* table) {
+  constexpr double kMostTiles = 400'000;
+  const PlanOptions& options = plan.options;
+  if (options.optimizer != "shampoo" || options.strategy != Strategy::kJoint) return 0;
+  const Settings settings = within("--set", [&] { return complete_settings("shampoo", options.settings); });
+  Split split = options.split;
+  const double side = std::min<double>(number_of(settings, "max_preconditioner_dim"), kMaxElements);
+  double tiles = 0;
+  for (const Tensor& tensor : plan.manifest.tensors) {
+    if (!tensor.trained() || tensor.update != Update::kMatrix) continue;
+    const auto rows = static_cast<double>(tensor.shape[tensor.row_dim()]);
+    const auto stack = static_cast<double>(tensor.stack_size(tensor.shape));
+    tiles += stack * (1 + rows / side) * (1 + static_cast<double>(tensor.numel()) / stack / rows / side);
+    if (side == 0 || tiles > kMostTiles || tensor.cost || tensor.state_bytes) return 0;
+  }
+  split.tile = static_cast<int64_t>(side);
+  bool any = false;
+  for (const Tensor& tensor : plan.manifest.tensors) {
+    if (!tensor.trained()) continue;
+    const int first = expert_ranks(tensor, plan.topology).first;
+    for (const Matrix& m : ShardedTensor(tensor, plan.topology, split, first).matrices()) {
+      if (table != nullptr && !table->shapes.contains({m.rows, m.cols})) return 0;
+      any |= m.tile >= 0;
+    }
+  }
+  return any ? split.tile : 0;
+}
+
 /// Whether a finer grain than Grain::kStack can cut anywhere else.
 bool has_separate_parts(const Plan& plan) {
   return std::ranges::any_of(plan.manifest.tensors, [&](const Tensor& tensor) {
@@ -145,10 +177,55 @@ void check_memory(const Plan& plan, int64_t searched) {
       limit, name_of(plan.options.strategy), format_bytes(peak), std::max(peak, searched));
 }
 
+/// Within options.max_state_bytes if it can. `searched_bytes` is for check_memory.
+Plan solve(Plan plan, int64_t& searched_bytes) {
+  for (int stage = 0; stage < plan.topology.pp; ++stage)
+    searched_bytes = std::max(searched_bytes, plan_stage(plan, stage));
+  for (Buffer& buffer : plan.buffers) {
+    if (buffer.update != Update::kMatrix) continue;
+    if (plan.options.strategy == Strategy::kJoint) host_where_held(plan, buffer);
+    cut_buckets(plan, buffer);
+  }
+  choose_collectives(plan);
+  return plan;
+}
+
+/// Only the state moves from one GPU to another, so the fullest gives up as much of it as it is over the
+/// limit. Failing that, the state is made as level as it can be.
+Plan within_total(const Plan& draft, Plan plan) {
+  const auto fullest = [](const Plan& some) {
+    return std::ranges::max(footprints(some), {}, &Footprint::total);
+  };
+  const int64_t limit = draft.options.max_total_bytes, state_limit = draft.options.max_state_bytes;
+  Footprint least = fullest(plan);
+  if (least.total() <= limit) return plan;
+  for (const int64_t state : {std::max<int64_t>(1, least.state - (least.total() - limit)), int64_t{1}}) {
+    Plan tighter = draft;
+    tighter.options.max_state_bytes = state_limit > 0 ? std::min(state, state_limit) : state;
+    int64_t searched = 0;
+    plan = solve(std::move(tighter), searched);
+    plan.options.max_state_bytes = state_limit;
+    if (state_limit > 0 && searched > state_limit) continue;
+    const Footprint found = fullest(plan);
+    if (found.total() <= limit) return plan;
+    if (state == 1 && found.total() < least.total()) least = found;
+  }
+  const auto size = [](int64_t bytes) { return format_bytes(static_cast<double>(bytes)); };
+  reject(
+      "--max-total-memory is {} bytes, but the least that {} finds for the fullest GPU is {}: {} of "
+      "parameters, {} of "
+      "gradients, {} of state and {} of scratch, without activations. Use more --tp, --pp or --ep, {}or "
+      "--max-total-memory {} or more",
+      limit, name_of(draft.options.strategy), size(least.total()), size(least.parameters),
+      size(least.gradients), size(least.state), size(least.scratch),
+      least.gradients > least.parameters ? "--gradient-dtype bf16, " : "", least.total());
+}
+
 }  // namespace
 
 void require_solvable(const Plan& plan) {
   if (!plan.settings.contains("max_preconditioner_dim")) return;
+  if (plan.options.optimizer == "shampoo" && word_of(plan.settings, "root") == "newton") return;
   // cuSOLVER's eigensolver is reported to fail above about 25,000. LAPACK's workspace must fit in 32 bits.
   const bool gpu = plan.options.processor == Processor::kGpu;
   const int64_t most = gpu ? 25'000 : 32'000;
@@ -173,27 +250,26 @@ Plan make_plan(Manifest manifest, Topology topology, PlanOptions options, const 
   if (!(options.alpha >= 0 && options.alpha <= 1))
     reject("--alpha is {}; it must be from 0 to 1", options.alpha);
   if (options.strategy != Strategy::kJoint) options.share = Share::kNever;
-  if (options.split.heads &&
-      std::ranges::none_of(manifest.tensors, [](const Tensor& t) { return t.head_dim > 0; }))
+  if (options.split.heads && std::ranges::none_of(manifest.tensors, [](const Tensor& t) {
+        return t.head_dim > 0 || (t.fused && !t.fused->head_dims.empty());
+      }))
     reject(
         "--split heads: no tensor has a \"head_dim\". The heads of this model's Q, K and V are unknown, so "
         "add it to them in the manifest");
   if (options.bucket_numel == 0)
     options.bucket_numel = std::max<int64_t>(40, topology.replicas()) * 1'000'000;
   Plan plan{.manifest = std::move(manifest), .topology = std::move(topology), .options = std::move(options)};
+  plan.options.split.tile = separate_tile(plan, table);
   price_matrices(plan, table);
   price_work(plan);
   plan.buffers = draft_buffers(plan);
 
+  const bool has_total = plan.options.max_total_bytes > 0;
+  const Plan draft = has_total ? plan : Plan();
   int64_t searched_bytes = 0;
-  for (int stage = 0; stage < plan.topology.pp; ++stage)
-    searched_bytes = std::max(searched_bytes, plan_stage(plan, stage));
-  for (Buffer& buffer : plan.buffers) {
-    if (buffer.update != Update::kMatrix) continue;
-    if (plan.options.strategy == Strategy::kJoint) host_where_held(plan, buffer);
-    cut_buckets(plan, buffer);
-  }
+  plan = solve(std::move(plan), searched_bytes);
   check_memory(plan, searched_bytes);
+  if (has_total) plan = within_total(draft, std::move(plan));
   validate(plan);
   return plan;
 }

@@ -28,7 +28,7 @@ struct Grouping {
     int items = 0;
     int heads = -1;  // the item of the heads in the current extent
     for (size_t i = 0; i < matrices.size(); ++i) {
-      const bool may_stay = matrices[i].head >= 0 && sharded.ways() == shards;
+      const bool may_stay = matrices[i].may_stay() && sharded.ways() == shards;
       shard.push_back(may_stay ? sharded.holder(matrices[i]) : -1);
       if (i > 0 && matrices[i].extent != matrices[i - 1].extent) heads = -1;
       if (shard[i] >= 0 && heads < 0) heads = items++;
@@ -56,7 +56,7 @@ class SlotReader {
   void add(Unit unit, Grain grain) {
     const std::vector<Matrix>& matrices = grouping_.matrices;
     const bool equal_parts = std::ranges::all_of(
-        matrices, [&](const Matrix& m) { return m.rows == matrices[0].rows && m.head < 0; });
+        matrices, [&](const Matrix& m) { return m.rows == matrices[0].rows && !m.may_stay(); });
     const int first = count_of(problem_.items);
     for (size_t i = 0; i < matrices.size(); ++i) {
       const Matrix& matrix = matrices[i];
@@ -70,7 +70,9 @@ class SlotReader {
       const int64_t padded = i + 1 == matrices.size()
                                  ? round_up(open.offset + open.numel, kTensorAlignment) - open.offset
                                  : open.numel;
-      open.master_bytes = padded * slice_state_bytes(buffer_, plan_.options.dtype);
+      if (i == 0) open.elementwise_numel = sharded_.elementwise_numel(0);
+      open.master_bytes =
+          padded * slice_state_bytes(buffer_, plan_.options.dtype) + 8 * open.elementwise_numel;
       if (first + grouping_.item[i] < count_of(problem_.items)) continue;
       ++open.count;
       problem_.items.push_back(grouping_.shard[i] < 0 ? matrix_item(matrix) : heads_item(grouping_.item[i]));
@@ -89,9 +91,13 @@ class SlotReader {
     Form form{.rows = matrix.rows, .cols = matrix.cols, .shard = shard};
     // A matrix of a stack that the shards divide in two ways is taken to lie on all of them.
     form.ways = sharded_.splits_stack() ? shards_ : sharded_.ways();
-    form.cut = sharded_.cut_axis();
+    const bool is_piece = matrix.tile >= 0 || matrix.shard >= 0;
+    form.cut = is_piece ? Axis::kNone : sharded_.cut_axis();
     if (form.cut != Axis::kNone && shard < 0) form.length = sharded_.held_length(matrix, 0);
-    if (plan_.manifest.tensors[slot_.tensor].fused) {
+    if (buffer_.dtype.value_or(plan_.options.dtype) == DType::kBf16 &&
+        plan_.options.gradient_dtype == DType::kBf16) {
+      form.in_one_piece = false;
+    } else if (plan_.manifest.tensors[slot_.tensor].fused || is_piece) {
       const Region held = sharded_.shard_region(std::max(0, shard >= 0 ? shard : sharded_.holder(matrix)));
       const std::vector<Overlap> parts = overlaps(held, sharded_.matrix_region(matrix));
       form.in_one_piece = parts.empty() || lie_in_one_piece(parts, total_size(held.cols), parts[0].cols);
@@ -117,13 +123,14 @@ class SlotReader {
               .bytes = bytes,
               .state_bytes = cost.state_bytes,
               .total = cost.load};
-    const auto [known, fresh] = forms_by_part_.try_emplace(matrix.part);
+    const auto [known, fresh] = forms_by_part_.try_emplace({matrix.part, matrix.rows, matrix.cols});
     if (fresh) known->second = index_of({form_of(matrix, -1)});
     item.forms = known->second;
     if (shards_ == 1) return item;
     const int ways = sharded_.ways();
     item.moved_bytes = sharded_.splits_stack() ? bytes : bytes / ways * (shards_ - 1);
-    if (sharded_.splits_stack()) item.holder = sharded_.holder(matrix);
+    if (sharded_.splits_stack() || (matrix.tile >= 0 && ways == shards_))
+      item.holder = sharded_.holder(matrix);
     if (plan_.options.share != Share::kNever && can_share(plan_, buffer_, slot_.tensor, sharded_, matrix))
       item.sharing = sharing_of(matrix, cost);
     return item;
@@ -150,7 +157,7 @@ class SlotReader {
 
   /// Its host does next to nothing, unless it is the only shard.
   Item heads_item(int number) {
-    std::map<std::pair<int, int>, Form> forms;  // by shard and part
+    std::map<std::tuple<int, int, int64_t>, Form> forms;  // by shard, part and size
     std::vector<Cost> held(shards_);
     Item item{.load = 1, .bytes = 1};
     for (size_t i = 0; i < grouping_.matrices.size(); ++i) {
@@ -161,10 +168,10 @@ class SlotReader {
       item.spread = std::max(item.spread, sum.load += cost.load);
       item.spread_bytes = std::max(item.spread_bytes, sum.state_bytes += cost.state_bytes);
       item.total += cost.load;
-      const std::pair key(grouping_.shard[i], grouping_.matrices[i].part);
+      const std::tuple key(grouping_.shard[i], grouping_.matrices[i].part, grouping_.matrices[i].numel());
       const auto form = forms.find(key);
       if (form == forms.end()) {
-        forms[key] = form_of(grouping_.matrices[i], key.first);
+        forms[key] = form_of(grouping_.matrices[i], grouping_.shard[i]);
       } else {
         ++form->second.count;
       }
@@ -188,8 +195,8 @@ class SlotReader {
   int shards_;
   ShardedTensor sharded_;
   Grouping grouping_;
-  std::map<int, int> by_part_;  // the matrices of a stack are shared alike
-  std::map<int, int> forms_by_part_;
+  std::map<int, int> by_part_;                           // the matrices of a stack are shared alike
+  std::map<std::array<int64_t, 3>, int> forms_by_part_;  // and by shape
 };
 
 /// Calls visit(task, item, grid, shard) for each matrix of a stage. `shard` is -1, or holds a head that stays
@@ -202,8 +209,9 @@ void for_each_task(AnyPlan& plan, int stage, const Visit& visit) {
     const Grid grid = plan.grid(buffer);
     for (auto& bucket : buffer.buckets) {
       for (auto& slot : bucket.slots) {
-        if (!plan.options.split.heads || plan.manifest.tensors[slot.tensor].head_dim == 0 ||
-            slot.tasks.empty()) {
+        const Split& split = plan.options.split;
+        if (!(split.heads || split.shards) || slot.tasks.empty() ||
+            !plan.sharded(buffer, slot.tensor).has_held_matrices()) {
           for (auto& task : slot.tasks) visit(task, items++, grid, -1);
           continue;
         }
@@ -263,7 +271,7 @@ void name_kinds(Problem& problem) {
   std::vector<int64_t> key;
   std::vector<int64_t> masters(problem.units.size());
   for (Unit& unit : problem.units) {
-    key = {unit.grid, unit.numel, unit.master_bytes > 0 ? 1 : 0};
+    key = {unit.grid, unit.numel, unit.master_bytes > 0 ? 1 : 0, unit.elementwise_numel};
     for (const Item& item : problem.items_of(unit))
       key.insert(key.end(), {item.load, item.bytes, item.state_bytes, item.spread, item.sharing});
     unit.kind = kinds.try_emplace(key, count_of(kinds)).first->second;
@@ -310,18 +318,21 @@ bool has_given_cost(const Plan& plan, int tensor, const Matrix& matrix) {
 
 Problem empty_problem(const Plan& plan, int stage) {
   const Topology& topology = plan.topology;
-  Problem problem{.gpus = topology.stage_size(),
-                  .host_group = topology.host_group_size(),
-                  .cap_bytes = plan.options.micro_group_bytes,
-                  .budget_divisor = std::max(1, topology.pp / 8),
-                  .optimizer = plan.options.optimizer,
-                  .settings = plan.settings,
-                  .processor = plan.options.processor,
-                  .arithmetic = arithmetic_of(plan),
-                  .hardware = plan.options.hardware,
-                  .first_rank = stage * topology.stage_size(),
-                  .world = topology.world(),
-                  .tensors = count_of(plan.manifest.tensors)};
+  Problem problem{
+      .gpus = topology.stage_size(),
+      .host_group = topology.host_group_size(),
+      .cap_bytes = plan.options.micro_group_bytes,
+      .budget_divisor = std::max(1, topology.pp / 8),
+      .optimizer = plan.options.optimizer,
+      .settings = plan.settings,
+      .processor = plan.options.processor,
+      .arithmetic = arithmetic_of(plan),
+      .hardware = plan.options.hardware,
+      .gradient_bytes =
+          plan.options.dtype == DType::kBf16 && plan.options.gradient_dtype == DType::kBf16 ? 2.0 : 4.0,
+      .first_rank = stage * topology.stage_size(),
+      .world = topology.world(),
+      .tensors = count_of(plan.manifest.tensors)};
   problem.load_per_second = plan.measured() ? 1e9 : flops_per_second(problem.hardware, problem.arithmetic);
   while (plan.options.optimizer == "muon" &&
          (problem.runs.empty() || problem.runs.back().count() < problem.runs.back().steps)) {

@@ -19,15 +19,15 @@ struct Form {
   int ways = 1;    // into which the shards cut each
   Axis cut = Axis::kNone;
   int64_t length = 0;        // along that, on the largest shard
-  bool in_one_piece = true;  // a shard's part of it, in the gradient buffer
+  bool in_one_piece = true;  // a shard's part of it, in an fp32 gradient buffer
   bool is_opaque = false;    // only its cost is known:
   int64_t load = 0;
   int64_t flops = 0;
   auto operator<=>(const Form&) const = default;
 };
 
-/// A matrix, or all the heads of a tensor that are updated where they lie. Its figures are for when it is
-/// hosted.
+/// A matrix, or all the heads or TP shards of a tensor that are updated where they lie. Its figures are for
+/// when it is hosted.
 struct Item {
   int64_t load = 0;  // on its host: work, or nanoseconds under a measured cost table
   int64_t flops = 0;
@@ -63,8 +63,9 @@ struct Unit {
   int slot = 0;    // likewise of a tensor
   int kind = 0;    // units of one kind are interchangeable
   int64_t offset = 0;
-  int64_t numel = 0;         // on each of the owner's GPUs
-  int64_t master_bytes = 0;  // likewise
+  int64_t numel = 0;              // on each of the owner's GPUs
+  int64_t master_bytes = 0;       // likewise, with the moments of
+  int64_t elementwise_numel = 0;  // its parts that get AdamW
 };
 
 /// GPUs are numbered from the stage's first.
@@ -90,6 +91,7 @@ struct Problem {
   Processor processor = Processor::kGpu;
   Arithmetic arithmetic = Arithmetic::kHalf;
   Hardware hardware;
+  double gradient_bytes = 4;  // of an element
   double load_per_second = 1;
   int first_rank = 0;
   int world = 1;

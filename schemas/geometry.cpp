@@ -88,11 +88,18 @@ std::vector<Overlap> overlaps(const Region& a, const Region& b) {
   return result;
 }
 
+Span ShardedTensor::Cut::section_of(int64_t size, int section) const {
+  const int64_t each = sizes != nullptr ? sizes[section] : ceil_div(size, sections);
+  const int64_t begin =
+      sizes != nullptr ? std::accumulate(sizes, sizes + section, int64_t{0}) : section * each;
+  return {begin, begin + each};
+}
+
 Span ShardedTensor::Cut::positions(int64_t size, int section, int chunk) const {
-  const int64_t each = ceil_div(size, sections);
-  const int64_t step = ceil_div(each, ways);
-  const int64_t end = std::min((section + 1) * each, size);
-  return {std::min(section * each + chunk * step, end), std::min(section * each + (chunk + 1) * step, end)};
+  const Span all = section_of(size, section);
+  const int64_t step = ceil_div(all.size(), ways);
+  const int64_t end = std::min(all.end, size);
+  return {std::min(all.begin + chunk * step, end), std::min(all.begin + (chunk + 1) * step, end)};
 }
 
 int64_t ShardedTensor::Cut::length(int64_t size, int chunk) const {
@@ -102,16 +109,13 @@ int64_t ShardedTensor::Cut::length(int64_t size, int chunk) const {
 }
 
 ShardedTensor::ShardedTensor(const Tensor& tensor, const Topology& topology, Split split, int expert_rank)
-    : tensor_(&tensor),
-      heads_(split.heads && tensor.head_dim > 0),
-      shape_(tensor.shape),
-      shards_(expert_rank == kDense ? topology.tp : topology.etp) {
+    : tensor_(&tensor), shape_(tensor.shape), shards_(expert_rank == kDense ? topology.tp : topology.etp) {
   if (topology.mesh) {
-    cut_on_mesh(*topology.mesh);
+    cut_on_mesh(*topology.mesh, split);
   } else if (topology.fsdp && !shape_.empty()) {
     cuts_[cut_count_++] = {tensor.fsdp_dim.value_or(0), shards_, 1, 1};
   } else if (!topology.fsdp && tensor.tp_dim) {
-    cuts_[cut_count_++] = {*tensor.tp_dim, shards_, tensor.tp_stride, 1};
+    cut_by_tp(shards_, split.shards);
   }
   if (tensor.tp_pad > 0) {
     const int tp = topology.mesh ? topology.mesh->tp : (topology.fsdp ? 1 : shards_);
@@ -122,17 +126,31 @@ ShardedTensor::ShardedTensor(const Tensor& tensor, const Topology& topology, Spl
     const int64_t each = tensor.experts / topology.ep;
     stack_ = {expert_rank * each, (expert_rank + 1) * each};
   }
-  if (tensor.fused && split.separates(tensor.fused->kind)) parts_ = &*tensor.fused;
+  if (tensor.fused && (split.separates(tensor.fused->kind) || tensor.has_elementwise_parts()))
+    parts_ = &*tensor.fused;
+  heads_ = split.heads && (tensor.head_dim > 0 || (parts_ != nullptr && !parts_->head_dims.empty()));
+  if (shards_ > 1 && by_shard_ < 0) tile_ = split.tile;
 }
 
-void ShardedTensor::cut_on_mesh(const Mesh& mesh) {
+void ShardedTensor::cut_by_tp(int ways, bool separates) {
+  const Tensor& tensor = *tensor_;
+  Cut& cut = cuts_[cut_count_] = {*tensor.tp_dim, ways, tensor.tp_stride, 1};
+  if (tensor.fused && tensor.fused->sharded_apart) {
+    cut.sections = count_of(tensor.fused->sizes);
+    cut.sizes = tensor.fused->sizes.data();
+  }
+  if (separates && ways > 1 && cut.dim >= row_dim()) by_shard_ = cut_count_;
+  ++cut_count_;
+}
+
+void ShardedTensor::cut_on_mesh(const Mesh& mesh, Split split) {
   const Tensor& tensor = *tensor_;
   const bool stack_of_experts = tensor.experts > 0 && !tensor.expert;
   const int ep = stack_of_experts ? mesh.ep : 1;
   const int tp = tensor.experts > 0 ? mesh.etp : mesh.tp;
   const int fsdp = shards_ / (ep * tp);
   if (ep > 1) cuts_[cut_count_++] = {0, ep, 1, tp};
-  if (tensor.tp_dim && tp > 1) cuts_[cut_count_++] = {*tensor.tp_dim, tp, tensor.tp_stride, 1};
+  if (tensor.tp_dim && tp > 1) cut_by_tp(tp, split.shards);
   const int usual = stack_of_experts && shape_.size() > 1
                         ? mesh.expert_dim.value_or(ep * fsdp > tensor.experts ? 1 : 0)
                         : 0;
@@ -205,13 +223,86 @@ Region ShardedTensor::shard_region(int shard) const {
 bool ShardedTensor::parts_are_contiguous() const {
   if (parts_ == nullptr || parts_->groups != 1 || parts_->dim != row_dim()) return false;
   return std::ranges::all_of(cuts(), [&](const Cut& cut) {
-    const auto fills_sections = [&](int64_t size) { return size % (shape_[cut.dim] / cut.sections) == 0; };
+    const auto fills_sections = [&](int64_t size) {
+      return size % (cut.sizes != nullptr ? cut.ways : shape_[cut.dim] / cut.sections) == 0;
+    };
     return cut.ways == 1 || cut.dim != parts_->dim || std::ranges::all_of(parts_->sizes, fills_sections);
   });
 }
 
 std::vector<Matrix> ShardedTensor::matrices() const {
   if (tensor_->update != Update::kMatrix) return {};
+  std::vector<Matrix> whole = parts(false);
+  if (!has_held_matrices() && tile_ == 0) return whole;
+  std::vector<Matrix> result;
+  for (Matrix matrix : whole) {
+    const int64_t size = heads_ ? head_size(matrix.part) : 0;
+    if (size == 0) {
+      add_pieces(matrix, result);
+      continue;
+    }
+    const int64_t heads = std::exchange(head_axis() == 0 ? matrix.rows : matrix.cols, size) / size;
+    for (matrix.head = 0; matrix.head < heads; ++matrix.head) add_pieces(matrix, result);
+  }
+  return result;
+}
+
+void ShardedTensor::add_pieces(Matrix matrix, std::vector<Matrix>& all) const {
+  if (by_shard_ < 0) return add_tiles(matrix, all);
+  for (matrix.shard = 0; matrix.shard < cuts_[by_shard_].ways; ++matrix.shard) {
+    if (const Matrix piece = measured(matrix); piece.numel() > 0) all.push_back(piece);
+  }
+}
+
+void ShardedTensor::add_tiles(Matrix matrix, std::vector<Matrix>& all) const {
+  const int64_t rows = matrix.rows, cols = matrix.cols;
+  if (tile_ == 0 || std::max(rows, cols) <= tile_) return all.push_back(matrix);
+  if (static_cast<double>(ceil_div(rows, tile_)) * static_cast<double>(ceil_div(cols, tile_)) >
+      kMaxMatrices - count_of(all))
+    reject("its tiles pass the limit of {} matrices", kMaxMatrices);
+  for (matrix.tile = 0; matrix.tile < ceil_div(rows, tile_) * ceil_div(cols, tile_); ++matrix.tile) {
+    const auto [down, across] = tile_spans(matrix.tile, cols);
+    matrix.rows = std::min(down.end, rows) - down.begin;
+    matrix.cols = std::min(across.end, cols) - across.begin;
+    all.push_back(matrix);
+  }
+}
+
+std::array<Span, 2> ShardedTensor::tile_spans(int tile, int64_t cols) const {
+  const int64_t row = tile / ceil_div(cols, tile_) * tile_, col = tile % ceil_div(cols, tile_) * tile_;
+  return {Span{row, row + tile_}, Span{col, col + tile_}};
+}
+
+Matrix ShardedTensor::measured(Matrix matrix) const {
+  const std::vector<Spans> indices = matrix_indices(matrix);
+  matrix.rows = total_size(indices[row_dim()]);
+  matrix.cols = 1;
+  for (int dim = row_dim() + 1; dim < count_of(shape_); ++dim) matrix.cols *= total_size(indices[dim]);
+  return matrix;
+}
+
+Matrix ShardedTensor::untiled(Matrix matrix) const {
+  return std::exchange(matrix.tile, -1) < 0 ? matrix : measured(matrix);
+}
+
+Matrix ShardedTensor::uncut(Matrix matrix) const {
+  return std::exchange(matrix.shard, -1) < 0 ? untiled(matrix) : measured(matrix);
+}
+
+std::vector<Matrix> ShardedTensor::elementwise_parts() const {
+  return tensor_->has_elementwise_parts() ? parts(true) : std::vector<Matrix>();
+}
+
+int64_t ShardedTensor::elementwise_numel(int shard) const {
+  int64_t numel = 0;
+  for (const Matrix& part : elementwise_parts()) {
+    for (const Overlap& at : overlaps(shard_region(shard), matrix_region(part))) numel += at.rows * at.cols;
+  }
+  return numel;
+}
+
+/// Of one rule, for each matrix of the stack.
+std::vector<Matrix> ShardedTensor::parts(bool elementwise) const {
   const int row_dim = this->row_dim();
   int64_t cols = 1;
   for (int dim = row_dim + 1; dim < count_of(shape_); ++dim) cols *= shape_[dim];
@@ -221,7 +312,8 @@ std::vector<Matrix> ShardedTensor::matrices() const {
   const Span stacks{stack_.begin * inner_stack(), stack_.end * inner_stack()};
   const int64_t each = slot / stacks.size();
   const bool even = slot == local_numel(shards_ - 1) && !splits_stack();
-  const bool cut_stack = even && each % kSliceAlignment == 0;
+  // Parts that get AdamW have no host to say who owns them, so their tensor has one owner.
+  const bool cut_stack = even && each % kSliceAlignment == 0 && !tensor_->has_elementwise_parts();
   const int64_t local_rows = local_shape(0)[row_dim];
   const auto part_numel = [&](int64_t size) {
     return size / (shape_[row_dim] / local_rows) * (each / local_rows);
@@ -245,18 +337,14 @@ std::vector<Matrix> ShardedTensor::matrices() const {
         matrix.extent = {cursor, cursor + part_numel(matrix.rows)};
         cursor = matrix.extent.end;
       }
-      if (!heads_) {
-        result.push_back(matrix);
-        continue;
-      }
-      const int64_t whole = std::exchange(head_axis() == 0 ? matrix.rows : matrix.cols, head_size(part));
-      for (matrix.head = 0; matrix.head < whole / head_size(part); ++matrix.head) result.push_back(matrix);
+      if ((parts_ != nullptr && parts_->is_elementwise(part)) == elementwise) result.push_back(matrix);
     }
   }
   return result;
 }
 
 int64_t ShardedTensor::head_size(int part) const {
+  if (parts_ != nullptr && !parts_->head_dims.empty()) return parts_->head_dims[part];
   const bool part_of_head = parts_ != nullptr && parts_->kind == FusedKind::kMla;
   return part_of_head ? parts_->sizes[part] / parts_->groups : tensor_->head_dim;
 }
@@ -279,12 +367,42 @@ std::vector<Spans> ShardedTensor::matrix_indices(const Matrix& matrix) const {
     const int64_t size = head_size(matrix.part);
     indices[head_axis()] = take(indices[head_axis()], {matrix.head * size, (matrix.head + 1) * size});
   }
+  if (matrix.shard >= 0) {
+    const Cut& cut = cuts_[by_shard_];
+    const Spans before = std::exchange(indices[cut.dim], {});
+    for (int section = 0; section < cut.sections; ++section) {
+      const Span held = cut.positions(shape_[cut.dim], section, matrix.shard);
+      for (const Span span : before) {
+        const int64_t begin = std::max(span.begin, held.begin);
+        append(indices[cut.dim], {begin, std::max(begin, std::min(span.end, held.end))});
+      }
+    }
+  }
   return indices;
 }
 
-Region ShardedTensor::matrix_region(const Matrix& matrix) const { return flatten(matrix_indices(matrix)); }
+Region ShardedTensor::matrix_region(const Matrix& matrix) const {
+  Region region = flatten(matrix_indices(matrix));
+  if (matrix.tile < 0) return region;
+  const auto [down, across] = tile_spans(matrix.tile, total_size(region.cols));
+  return {take(region.rows, down), take(region.cols, across)};
+}
 
 int ShardedTensor::holder(const Matrix& matrix) const {
+  if (matrix.shard >= 0 && ways() == cuts_[by_shard_].ways && !splits_stack()) return matrix.shard;
+  if (matrix.tile >= 0 || matrix.shard >= 0) {
+    if (count_of(shape_) > row_dim() + 2 || splits_stack()) return -1;
+    std::vector<Spans> indices = matrix_indices(matrix);
+    int shard = 0;
+    for (const int side : {0, 1}) {
+      Spans& spans = indices[row_dim() + side];
+      if (matrix.tile >= 0) spans = take(spans, tile_spans(matrix.tile, total_size(indices.back()))[side]);
+      const int along = holder_along(row_dim() + side, {spans.front().begin, spans.back().end});
+      if (along < 0) return -1;
+      shard += along;
+    }
+    return shard;
+  }
   if (matrix.head >= 0) {
     const auto cuts_across = [&](const Cut& cut) { return cut.ways > 1 && cut.dim != head_axis(); };
     if (std::ranges::any_of(cuts(), cuts_across)) return -1;
@@ -304,12 +422,14 @@ int ShardedTensor::holder_along(int dim, Span run) const {
   int shard = 0;
   for (const Cut& cut : cuts()) {
     if (cut.ways == 1 || cut.dim != dim) continue;
-    const int64_t each = ceil_div(size, cut.sections);
-    const int section = static_cast<int>(run.begin / each);
-    const int chunk = static_cast<int>(run.begin % each / ceil_div(each, cut.ways));
+    int section = 0;
+    while (cut.section_of(size, section).end <= run.begin) ++section;
+    const Span all = cut.section_of(size, section);
+    const int chunk = static_cast<int>((run.begin - all.begin) / ceil_div(all.size(), cut.ways));
     const Span held = cut.positions(size, section, chunk);
     if (run.end > held.end) return -1;
-    const int64_t shift = section * cut.positions(size, 0, chunk).size() - held.begin;
+    int64_t shift = -held.begin;
+    for (int before = 0; before < section; ++before) shift += cut.positions(size, before, chunk).size();
     run = {run.begin + shift, run.end + shift};
     size = cut.length(size, chunk);
     shard += chunk * cut.period;
@@ -327,7 +447,7 @@ Axis ShardedTensor::cut_axis() const {
 
 int64_t ShardedTensor::held_length(const Matrix& matrix, int shard) const {
   int64_t numel = 0;
-  if (parts_ == nullptr && !heads_) {
+  if (parts_ == nullptr && !has_held_matrices() && matrix.tile < 0) {
     numel = local_numel(shard) / (stack_.size() * inner_stack());
   } else {
     for (const Overlap& piece : overlaps(shard_region(shard), matrix_region(matrix)))
@@ -340,6 +460,8 @@ std::string ShardedTensor::matrix_name(const Matrix& matrix) const {
   std::string name = tensor_->stacked ? std::to_string(matrix.stack) : "";
   if (parts_ != nullptr) name += (name.empty() ? "" : ".") + parts_->names[matrix.part];
   if (matrix.head >= 0) name += (name.empty() ? "" : ".") + std::to_string(matrix.head);
+  if (matrix.shard >= 0) name += fmt::format("{}shard{}", name.empty() ? "" : ".", matrix.shard);
+  if (matrix.tile >= 0) name += fmt::format("{}tile{}", name.empty() ? "" : ".", matrix.tile);
   return name;
 }
 

@@ -47,9 +47,14 @@ struct Matrix {
   int part = 0;
   int64_t rows = 0;
   int64_t cols = 0;
-  Span extent;    // the elements of the slot that must have a single owner for this matrix to be whole
-  int head = -1;  // within its part, if heads are separate
+  Span extent;     // the elements of the slot that must have a single owner for this matrix to be whole
+  int head = -1;   // within its part, if heads are separate
+  int shard = -1;  // the TP shard of that part or head, if those are separate
+  int tile = -1;   // within all that, row by row, if tiles have hosts of their own
+
   int64_t numel() const { return rows * cols; }
+  /// Whether it is separate so that it can be updated where it lies.
+  bool may_stay() const { return (head >= 0 || shard >= 0) && tile < 0; }
 };
 
 enum class Axis { kNone, kRows, kCols };
@@ -76,15 +81,25 @@ class ShardedTensor {
   /// In the order of their extents. Empty for an element-wise tensor.
   std::vector<Matrix> matrices() const;
   Region matrix_region(const Matrix& matrix) const;
+  /// The matrix of which this one is a tile, or else itself.
+  Matrix untiled(Matrix matrix) const;
+  /// The same, and if that is a TP shard, the matrix that all shards make up.
+  Matrix uncut(Matrix matrix) const;
+  /// Whether any matrix may_stay().
+  bool has_held_matrices() const { return heads_ || by_shard_ >= 0; }
+  /// The parts that get AdamW, in a tensor that has matrices too.
+  std::vector<Matrix> elementwise_parts() const;
+  /// Their elements on a shard.
+  int64_t elementwise_numel(int shard) const;
   /// Whether the shards divide the matrices of a stack among them.
   bool splits_stack() const;
-  /// The first shard that holds all of a head or of a stack's matrix, or -1.
+  /// The first shard that holds all of a head, a TP shard, a tile or a stack's matrix, or -1.
   int holder(const Matrix& matrix) const;
   /// The side of the matrices that the shards cut, if they cut one side alone and none is a copy.
   Axis cut_axis() const;
   /// How much of that side a shard holds.
   int64_t held_length(const Matrix& matrix, int shard) const;
-  /// "", "q", "3", "3.gate", or "q.5" for a head.
+  /// "", "q", "3", "3.gate", "q.5" for a head, "q.shard2", or "q.tile7".
   std::string matrix_name(const Matrix& matrix) const;
 
  private:
@@ -92,14 +107,23 @@ class ShardedTensor {
   /// torch.chunk does, so that the last may be short or empty.
   struct Cut {
     int dim, ways, sections;
-    int period;  // shards from one chunk to the next
+    int period;                      // shards from one chunk to the next
+    const int64_t* sizes = nullptr;  // of the sections, unless they are equal
 
     int chunk_of(int shard) const { return shard / period % ways; }
+    Span section_of(int64_t size, int section) const;
     Span positions(int64_t size, int section, int chunk) const;
     int64_t length(int64_t size, int chunk) const;
   };
   std::span<const Cut> cuts() const { return std::span(cuts_).first(cut_count_); }
-  void cut_on_mesh(const Mesh& mesh);
+  void cut_on_mesh(const Mesh& mesh, Split split);
+  void cut_by_tp(int ways, bool separates);
+  std::vector<Matrix> parts(bool elementwise) const;
+  void add_pieces(Matrix matrix, std::vector<Matrix>& all) const;
+  void add_tiles(Matrix matrix, std::vector<Matrix>& all) const;
+  Matrix measured(Matrix matrix) const;
+  /// The rows and the columns of a tile, in the matrix that it is cut from.
+  std::array<Span, 2> tile_spans(int tile, int64_t cols) const;
   int row_dim() const { return tensor_->row_dim(); }
   /// Matrices of the stack for each index of dimension 0.
   int64_t inner_stack() const { return tensor_->stacked ? tensor_->stack_size(shape_) / shape_[0] : 1; }
@@ -114,6 +138,8 @@ class ShardedTensor {
   const Tensor* tensor_;
   const Fused* parts_ = nullptr;  // null unless the fused parts are separate matrices
   bool heads_ = false;
+  int by_shard_ = -1;  // the cut whose chunks are separate matrices
+  int64_t tile_ = 0;
   std::vector<int64_t> shape_;
   Span stack_{0, 1};  // the part of the stack's first dimension on this grid
   int shards_;

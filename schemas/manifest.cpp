@@ -98,6 +98,28 @@ void check_fused(const Tensor& tensor) {
   }
 }
 
+void check_parts(const Tensor& tensor) {
+  const Fused& fused = *tensor.fused;
+  for (const std::string& name : fused.elementwise) {
+    if (std::ranges::count(fused.names, name) == 0 || std::ranges::count(fused.elementwise, name) > 1)
+      reject("fused.elementwise has \"{}\" twice, or it is not among fused.names", printable(name));
+  }
+  if (fused.elementwise.size() == fused.names.size())
+    reject("fused.elementwise has every part; set \"update\" to \"elementwise\" instead");
+  if (fused.sharded_apart && (tensor.tp_dim != fused.dim || tensor.tp_stride != 1 || fused.groups != 1))
+    reject("fused.sharded_apart needs a tp_dim that is fused.dim, with no tp_stride and no groups");
+  if (fused.head_dims.empty()) return;
+  if (tensor.shape.size() != 2 || tensor.stacked || fused.head_dims.size() != fused.sizes.size())
+    reject("fused.head_dims is for a tensor of two dimensions, and needs a size for each part");
+  for (size_t part = 0; part < fused.sizes.size(); ++part) {
+    const int64_t run = fused.sizes[part] / fused.groups, head = fused.head_dims[part];
+    if (head > 0 && run % head != 0)
+      reject("fused.head_dims has {}, which does not divide a run of {}", head, run);
+    if (head > 0 && fused.sizes[part] / head > kMaxSections)
+      reject("more than the limit of {} heads", kMaxSections);
+  }
+}
+
 void check_heads(const Tensor& tensor) {
   if (tensor.shape.size() != 2 || tensor.stacked) reject("head_dim is for a tensor of two dimensions");
   const int64_t size = tensor.shape[tensor.fused ? tensor.fused->dim : 0];
@@ -138,6 +160,8 @@ void check_tie(const Tensor& tensor, const Tensor* target) {
 }
 
 }  // namespace
+
+bool Fused::is_elementwise(int part) const { return std::ranges::count(elementwise, names[part]) > 0; }
 
 int64_t Tensor::numel() const {
   return std::accumulate(shape.begin(), shape.end(), int64_t{1}, std::multiplies<>());
@@ -220,6 +244,7 @@ void validate(const Manifest& manifest) {
       check_shape(tensor);
       check_sharding(tensor);
       if (tensor.fused) check_fused(tensor);
+      if (tensor.fused) check_parts(tensor);
       if (tensor.head_dim > 0) check_heads(tensor);
       check_experts(tensor);
       if (!tensor.tied_to.empty()) {

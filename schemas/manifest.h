@@ -20,9 +20,10 @@ constexpr Names<2> names_of(DType) { return {"fp32", "bf16"}; }
 constexpr int64_t bytes_of(DType dtype) { return dtype == DType::kFp32 ? 4 : 2; }
 
 /// Which value of `--split` separates a fused tensor. kOther is separated by every value but `none`. kMla is
-/// an up-projection of latent attention, with a run for each head.
-enum class FusedKind { kOther, kQkv, kFc1, kMla };
-constexpr Names<4> names_of(FusedKind) { return {"other", "qkv", "fc1", "mla"}; }
+/// an up-projection of latent attention, with a run for each head. kGdn is an input projection of Gated
+/// DeltaNet, and kGate has attention's queries and their output gates.
+enum class FusedKind { kOther, kQkv, kFc1, kMla, kGdn, kGate };
+constexpr Names<6> names_of(FusedKind) { return {"other", "qkv", "fc1", "mla", "gdn", "gate"}; }
 
 /// Several matrices stored as one tensor. Along `dim` come `groups` runs, and each run holds
 /// sizes[p] / groups entries of each part p in turn.
@@ -31,8 +32,13 @@ struct Fused {
   std::vector<std::string> names;
   std::vector<int64_t> sizes;
   int64_t groups = 1;
-  int dim = 0;  // of the tensor's shape; not the stack dimension
+  int dim = 0;                           // of the tensor's shape; not the stack dimension
+  std::vector<std::string> elementwise;  // the parts that get AdamW. With any, all parts are separate
+  std::vector<int64_t> head_dims;        // for each separate part, in place of head_dim; 0: it has no heads
+  bool sharded_apart = false;            // TP cuts each part on its own
   bool operator==(const Fused&) const = default;
+
+  bool is_elementwise(int part) const;
 };
 
 struct Tensor {
@@ -64,6 +70,10 @@ struct Tensor {
   int row_dim() const { return stacked ? stack_dims : 0; }
   /// Of `dimensions`, which are its own or a shard's: the product of the stack's.
   int64_t stack_size(const std::vector<int64_t>& dimensions) const;
+  /// Whether it has the matrix rule, but for some parts.
+  bool has_elementwise_parts() const {
+    return update == Update::kMatrix && fused && !fused->elementwise.empty();
+  }
   /// Whether it has a place in the buffers.
   bool trained() const { return !frozen && tied_to.empty(); }
 };
@@ -104,6 +114,8 @@ void validate(const Manifest& manifest);
 std::string describe_difference(const Manifest& ours, const Manifest& theirs);
 
 Manifest read_manifest(const JsonNode& node, const std::string& source);
+/// The earliest format version that can hold it.
+int version_of(const Manifest& manifest);
 Json manifest_to_json(const Manifest& manifest);
 std::string write_manifest(const Manifest& manifest);
 

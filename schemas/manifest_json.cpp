@@ -6,7 +6,7 @@
 namespace canzona {
 namespace {
 
-constexpr int kManifestVersion = 2;
+constexpr int kManifestVersion = 3;
 constexpr std::string_view kFormat = "canzona-manifest";
 
 DType read_dtype(const JsonNode& node) {
@@ -16,11 +16,14 @@ DType read_dtype(const JsonNode& node) {
 }
 
 Fused read_fused(const JsonNode& node, int row_dim) {
-  node.allow_keys({"kind", "names", "sizes", "groups", "dim"});
+  node.allow_keys({"kind", "names", "sizes", "groups", "dim", "elementwise", "head_dims", "sharded_apart"});
   Fused fused{.sizes = node["sizes"].integers(1, kMaxElements), .dim = row_dim};
   if (const auto kind = node.find("kind")) fused.kind = kind->choice<FusedKind>();
   if (const auto groups = node.find("groups")) fused.groups = groups->integer(1, kMaxElements);
   if (const auto dim = node.find("dim")) fused.dim = dim->small_integer(0, INT32_MAX);
+  if (const auto parts = node.find("elementwise")) fused.elementwise = parts->strings();
+  if (const auto sizes = node.find("head_dims")) fused.head_dims = sizes->integers(0, kMaxElements);
+  if (const auto apart = node.find("sharded_apart")) fused.sharded_apart = apart->boolean();
   if (const auto names = node.find("names")) {
     fused.names = names->strings();
   } else {
@@ -91,6 +94,9 @@ Json tensor_to_json(const Tensor& tensor) {
                      {"sizes", fused->sizes},
                      {"groups", fused->groups},
                      {"dim", fused->dim}};
+    if (!fused->elementwise.empty()) json["fused"]["elementwise"] = fused->elementwise;
+    if (!fused->head_dims.empty()) json["fused"]["head_dims"] = fused->head_dims;
+    if (fused->sharded_apart) json["fused"]["sharded_apart"] = true;
   }
   return json;
 }
@@ -119,11 +125,20 @@ Manifest read_manifest(const JsonNode& node, const std::string& source) {
   return manifest;
 }
 
+int version_of(const Manifest& manifest) {
+  int version = 1;
+  for (const Tensor& t : manifest.tensors) {
+    const Fused* f = t.fused ? &*t.fused : nullptr;
+    if (f != nullptr &&
+        (f->kind > FusedKind::kMla || !f->elementwise.empty() || !f->head_dims.empty() || f->sharded_apart))
+      return 3;
+    if (t.fsdp_dim || t.head_dim > 0 || (f != nullptr && f->kind == FusedKind::kMla)) version = 2;
+  }
+  return version;
+}
+
 Json manifest_to_json(const Manifest& manifest) {
-  const bool needs_version_2 = std::ranges::any_of(manifest.tensors, [](const Tensor& t) {
-    return t.fsdp_dim || t.head_dim > 0 || (t.fused && t.fused->kind == FusedKind::kMla);
-  });
-  Json json{{"format", kFormat}, {"version", needs_version_2 ? 2 : 1}};
+  Json json{{"format", kFormat}, {"version", version_of(manifest)}};
   if (!manifest.name.empty()) json["name"] = manifest.name;
   if (!manifest.notes.empty()) json["notes"] = manifest.notes;
   Json& tensors = json["tensors"];

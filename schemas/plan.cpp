@@ -68,6 +68,13 @@ std::vector<int64_t> state_bytes(const Plan& plan, DType default_dtype) {
     for (const Bucket& bucket : buffer.buckets) {
       if (buffer.update == Update::kElementwise) even += bucket.numel / grid.replicas;
       for (const Slice& slice : bucket.slices) owned[slice.replica] += slice.end - slice.begin;
+      for (const Slot& slot : bucket.slots) {
+        if (!plan.manifest.tensors[slot.tensor].has_elementwise_parts()) continue;
+        for (int shard = 0; shard < grid.shards; ++shard) {
+          bytes[grid.gpu(grid.replica_of(slot.tasks[0].gpu), shard)] +=
+              8 * plan.sharded(buffer, slot.tensor).elementwise_numel(shard);
+        }
+      }
     }
     for (int replica = 0; replica < grid.replicas; ++replica) {
       for (int shard = 0; shard < grid.shards; ++shard) {

@@ -25,7 +25,11 @@ constexpr Names<2> names_of(PaperCost) { return {"numel", "flops"}; }
 enum class Share { kAuto, kNever, kAlways };
 constexpr Names<3> names_of(Share) { return {"auto", "never", "always"}; }
 
-constexpr int kPlanVersion = 2;
+/// How buckets travel: with a call for each owner, or in equal slices with regroups.
+enum class Collectives { kAuto, kOwners, kEven };
+constexpr Names<3> names_of(Collectives) { return {"auto", "owners", "even"}; }
+
+constexpr int kPlanVersion = 3;
 
 /// How a MODEL argument becomes a manifest. A plan records it, so that `check --model` can repeat it.
 struct ModelOptions {
@@ -34,6 +38,7 @@ struct ModelOptions {
   std::vector<std::string> matrix;       // name patterns that get the matrix rule
   std::vector<std::string> elementwise;  // and that do not; these win
   bool mtp = false;                      // include a config's multi-token prediction layers
+  std::string recipe;                    // its settings and its split are already among the plan's
 };
 
 struct PlanOptions {
@@ -52,6 +57,9 @@ struct PlanOptions {
   Share share = Share::kAuto;
   Processor processor = Processor::kGpu;
   Hardware hardware;
+  DType gradient_dtype = DType::kFp32;  // of bf16 parameters
+  Collectives collectives = Collectives::kAuto;
+  int64_t max_total_bytes = 0;  // for each GPU; 0: no limit
 };
 
 /// A host receives a matrix as fp32.
@@ -92,6 +100,7 @@ struct Buffer {
   std::optional<DType> dtype;
   bool tied = false;  // the stages in Ties::stages hold a copy; `stage` updates it
   std::vector<Bucket> buckets;
+  bool even = false;  // its buckets travel in equal slices, whoever owns them
 };
 
 struct Plan {
@@ -103,8 +112,8 @@ struct Plan {
   int64_t lower_bound_work = 0;   // the same for work, under this plan's --share; 0 in version 1
   int64_t lower_bound_load = 0;   // and in the unit of Cost::load
   std::vector<Buffer> buffers;
-  std::string hash;            // of the file that this was read from
-  int version = kPlanVersion;  // 1 balanced nominal FLOPs, and had no shared matrices
+  std::string hash;  // of the file that this was read from
+  int version = 2;   // 1 balanced nominal FLOPs, and had no shared matrices. See version_of
   // From price_work.
   Settings settings;                                // all of them
   std::set<std::pair<int64_t, int64_t>> shareable;  // the shapes that have Muon's own cost
@@ -116,6 +125,10 @@ struct Plan {
   bool measured() const { return !costs.empty() && costs.begin()->second.nanoseconds > 0; }
   Cost cost(int tensor, const Matrix& matrix) const;
 };
+
+inline Ties find_ties(const Plan& plan) {
+  return find_ties(plan.manifest, plan.topology, virtual_stages(plan.manifest, plan.topology));
+}
 
 /// The non-empty slices of a bucket of either kind.
 std::vector<Slice> slices_of(const Plan& plan, const Buffer& buffer, const Bucket& bucket);
@@ -140,6 +153,9 @@ std::vector<int64_t> state_bytes(const Plan& plan, DType default_dtype);
 
 /// Rejects a plan that breaks any rule on which the runtime relies.
 void validate(const Plan& plan);
+
+/// Of its file: 3 only if it uses anything that 2 lacks.
+int version_of(const Plan& plan);
 
 /// Parses, validates, and checks the hash.
 Plan read_plan(const JsonDocument& document);

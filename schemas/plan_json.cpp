@@ -93,6 +93,11 @@ Json options_to_json(const Plan& plan) {
             {"keep_order", o.keep_order}};
   if (plan.version == 1) return json;
   if (o.model.mtp) json["mtp"] = true;
+  if (!o.model.recipe.empty()) json["recipe"] = o.model.recipe;
+  if (o.split.tile > 0) json["tile"] = o.split.tile;
+  if (o.gradient_dtype != DType::kFp32) json["gradient_dtype"] = name_of(o.gradient_dtype);
+  if (o.collectives != Collectives::kAuto) json["collectives"] = name_of(o.collectives);
+  if (o.max_total_bytes > 0) json["max_total_bytes"] = o.max_total_bytes;
   json["share"] = name_of(o.share);
   json["device"] = name_of(o.processor);
   json["hardware"] = hardware_to_json(o.hardware);
@@ -125,7 +130,12 @@ PlanOptions read_options(const JsonNode& node, int version) {
                    "device",
                    "hardware",
                    "precision",
-                   "iteration"});
+                   "iteration",
+                   "recipe",
+                   "tile",
+                   "gradient_dtype",
+                   "collectives",
+                   "max_total_bytes"});
   PlanOptions options{.model = {node["layout"].choice<Layout>(), node["layers"].small_integer(0, kMaxTensors),
                                 node["matrix"].strings(), node["elementwise"].strings()},
                       .optimizer = node["optimizer"].string(),
@@ -142,6 +152,11 @@ PlanOptions read_options(const JsonNode& node, int version) {
                       .share = Share::kNever};
   if (version == 1) return options;
   options.model.mtp = node.has("mtp") && node["mtp"].boolean();
+  if (const auto v = node.find("recipe")) options.model.recipe = v->string();
+  if (const auto v = node.find("tile")) options.split.tile = v->integer(1, kMaxElements);
+  if (const auto v = node.find("gradient_dtype")) options.gradient_dtype = v->choice<DType>();
+  if (const auto v = node.find("collectives")) options.collectives = v->choice<Collectives>();
+  if (const auto v = node.find("max_total_bytes")) options.max_total_bytes = v->integer(1, kMaxCost);
   options.share = node["share"].choice<Share>();
   options.processor = node["device"].choice<Processor>();
   options.hardware = read_hardware(node["hardware"], options.processor);
@@ -206,22 +221,33 @@ Json buffer_to_json(const Buffer& buffer, const Manifest& manifest) {
   if (buffer.expert_rank != kDense) json["expert_rank"] = buffer.expert_rank;
   if (buffer.dtype) json["dtype"] = name_of(*buffer.dtype);
   if (buffer.tied) json["tied"] = true;
+  if (buffer.even) json["even"] = true;
   for (const Bucket& bucket : buffer.buckets) json["buckets"].push_back(bucket_to_json(bucket, manifest));
   return json;
 }
 
 Buffer read_buffer(const JsonNode& node, const NameIndex& index) {
-  node.allow_keys({"stage", "update", "expert_rank", "dtype", "tied", "buckets"});
+  node.allow_keys({"stage", "update", "expert_rank", "dtype", "tied", "even", "buckets"});
   Buffer buffer{.stage = node["stage"].small_integer(0, kMaxRanks),
                 .update = node["update"].choice<Update>()};
   if (const auto rank = node.find("expert_rank")) buffer.expert_rank = rank->small_integer(0, kMaxRanks);
   if (const auto dtype = node.find("dtype")) buffer.dtype = dtype->choice<DType>();
   if (const auto tied = node.find("tied")) buffer.tied = tied->boolean();
+  if (const auto even = node.find("even")) buffer.even = even->boolean();
   for (const JsonNode& bucket : node["buckets"].items()) buffer.buckets.push_back(read_bucket(bucket, index));
   return buffer;
 }
 
 }  // namespace
+
+int version_of(const Plan& plan) {
+  const PlanOptions& o = plan.options;
+  const bool is_new = !o.model.recipe.empty() || o.split.tile > 0 || o.split.gdn || o.split.gate ||
+                      o.split.shards || o.gradient_dtype != DType::kFp32 ||
+                      o.collectives != Collectives::kAuto || o.max_total_bytes > 0 ||
+                      version_of(plan.manifest) > 2 || std::ranges::any_of(plan.buffers, &Buffer::even);
+  return is_new ? 3 : plan.version;
+}
 
 Plan read_plan(const JsonDocument& document) {
   const JsonNode root = document.root();
@@ -266,7 +292,7 @@ Plan read_plan(const JsonDocument& document) {
 Plan load_plan(const std::string& path) { return read_plan(JsonDocument::load(path)); }
 
 std::string write_plan(const Plan& plan) {
-  Json json{{"format", kPlanFormat}, {"version", plan.version}, {"buffers", Json::array()}};
+  Json json{{"format", kPlanFormat}, {"version", version_of(plan)}, {"buffers", Json::array()}};
   json["topology"] = topology_to_json(plan.topology);
   json["options"] = options_to_json(plan);
   json["costs"] = shape_costs_to_json(plan.costs);

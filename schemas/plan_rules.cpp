@@ -114,7 +114,7 @@ class Validator {
           (plan_.options.share == Share::kNever ||
            Runs::shared(plan_.settings, plan_.options.processor, task.runs).count() != task.runs))
         reject("it is shared in {} runs, which the plan's options do not allow", task.runs);
-      const bool held = matrices[i].head >= 0 && sharded.holder(matrices[i]) == grid.shard_of(task.gpu);
+      const bool held = matrices[i].may_stay() && sharded.holder(matrices[i]) == grid.shard_of(task.gpu);
       received_[{task.gpu, task.micro_group}] += held ? 0 : received_bytes(matrices[i]);
       const Cost cost = plan_.cost(slot.tensor, matrices[i]);
       total_cost_ += static_cast<double>(std::max({cost.flops, cost.state_bytes, cost.nanoseconds}));
@@ -161,6 +161,8 @@ class Validator {
 
 void validate(const Plan& plan) {
   validate(plan.topology, plan.manifest);
+  if (plan.options.split.tile > 0 && plan.options.optimizer != "shampoo")
+    reject("it has tiles, which only Shampoo can update apart");
   Validator(plan).run();
 }
 

@@ -115,6 +115,28 @@ double Links::ring_seconds(double bytes) const {
          (nodes_ - 1) * hardware_->network_hop_seconds + on_ring(bytes);
 }
 
+/// With equal slices every link starts at once. From a single root, each node passes a chunk on only when it
+/// has all of it: 512 KiB, which is one step of NCCL's buffer. Inside a node that is part of the measured
+/// hop, and a profile with no hops has no ring.
+double Links::fill_seconds(double bytes) const {
+  if (hardware_->network_hop_seconds == 0) return 0;
+  return (nodes_ - 1) * std::min(bytes / fewest_, double{512 << 10}) / hardware_->dp_bytes_per_second;
+}
+
+double Links::slices_seconds(std::span<const double> bytes) const {
+  const auto [least, most] = std::ranges::minmax(bytes);
+  double total = 0, fills = 0;
+  int roots = 0;
+  for (const double slice : bytes) {
+    total += slice;
+    fills += fill_seconds(slice);
+    roots += slice > 0 ? 1 : 0;
+  }
+  const double hops = std::max(0, roots - 1) * (nodes_ - 1) * hardware_->network_hop_seconds;
+  return ring_seconds(total - least) +
+         (least < most ? fills + hops : 0);  // a link carries all slices but one
+}
+
 /// What leaves a member's node goes through its own network card alone.
 double Links::exchange_seconds(double bytes) const {
   const double far = leaves_node() ? bytes * (members_ - fewest_) / (members_ - 1) : 0;

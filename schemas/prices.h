@@ -3,6 +3,8 @@
 // The seconds of each thing that a step does. The planner and the dry run price by these alone. They use only
 // the four basic operations, so that plans are the same on every machine.
 
+#include <span>
+
 #include "schemas/hardware.h"
 #include "schemas/queues.h"
 
@@ -36,6 +38,10 @@ class Links {
 
   /// One launch on a ring, whose busiest link carries `bytes`.
   double ring_seconds(double bytes) const;
+  /// A reduce-scatter or an all-gather in one launch. Uneven slices are a call for each owner.
+  double slices_seconds(std::span<const double> bytes) const;
+  /// A reduce or a broadcast: the same, after the time in which it fills the ring from its root.
+  double rooted_seconds(double bytes) const { return ring_seconds(bytes) + fill_seconds(bytes); }
   /// An all-to-all in which no member sends or receives more than `bytes`.
   double exchange_seconds(double bytes) const;
   /// Of a buffer of `bytes`, by a ring or by a tree.
@@ -46,6 +52,7 @@ class Links {
 
  private:
   double on_ring(double bytes) const;
+  double fill_seconds(double bytes) const;
 
   const Hardware* hardware_;
   int members_;

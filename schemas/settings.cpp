@@ -43,6 +43,7 @@ const std::vector<SettingRule>& setting_rules(std::string_view optimizer) {
         real("extra_scale", 1),
         word("weight_decay_mode", {"plain", "cautious", "hyperball"}),
         fixed(flag("normalize_rows", false)),
+        fixed(flag("normalize_elements", false)),
         word("normalize_axis", {"rows", "longer"}),
         real("normalize_beta2", 0.95, kBelowOne),
         real("normalize_eps", 1e-8)}},
@@ -59,6 +60,7 @@ const std::vector<SettingRule>& setting_rules(std::string_view optimizer) {
         word("grafting", {"none", "sgd", "adagrad", "rmsprop", "adam"}),
         {"grafting_beta2", -1.0, -1, kBelowOne},
         real("grafting_eps", 1e-10),
+        word("root", {"eigh", "newton"}),
         word("precision", {"fp32", "tf32"})}},
       {"soap",
        {real("lr", 3e-3),
@@ -70,10 +72,11 @@ const std::vector<SettingRule>& setting_rules(std::string_view optimizer) {
         count("precondition_frequency", 10, 1),
         flag("bias_correction", true),
         fixed(count("max_preconditioner_dim", 10000, 0)),
+        word("variant", {"plain", "kl"}),
         word("precision", {"fp32", "tf32"})}},
       {"adamw",
        {real("lr", 1e-3), real("weight_decay", 0.01), real("beta1", 0.9, kBelowOne),
-        real("beta2", 0.999, kBelowOne), real("eps", 1e-8)}},
+        real("beta2", 0.999, kBelowOne), real("eps", 1e-8), word("rule", {"adamw", "lion"})}},
   };
   static const std::vector<SettingRule> kOther{real("lr", 1e-3), real("weight_decay", 0)};
   const auto found = kRules.find(optimizer);
@@ -112,6 +115,9 @@ Settings complete_settings(std::string_view optimizer, const Settings& given) {
   Settings settings;
   for (const SettingRule& rule : setting_rules(optimizer)) settings.emplace(rule.name, rule.initial);
   for (const auto& [name, value] : given) settings[name] = checked(find_rule(optimizer, name), value);
+  if (optimizer == "muon" &&
+      number_of(settings, "normalize_rows") * number_of(settings, "normalize_elements") != 0)
+    reject("normalize_rows (NorMuon) and normalize_elements (AdaMuon) exclude each other");
   return settings;
 }
 

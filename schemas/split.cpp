@@ -3,12 +3,12 @@
 namespace canzona {
 
 bool Split::separates(FusedKind kind) const {
-  if (kind == FusedKind::kOther) return qkv || fc1 || mla;
-  return kind == FusedKind::kQkv ? qkv : (kind == FusedKind::kFc1 ? fc1 : mla);
+  const std::array by_kind{qkv || fc1 || mla || gdn || gate, qkv, fc1, mla, gdn, gate};
+  return by_kind[static_cast<int>(kind)];
 }
 
 Split parse_split(std::string_view text) {
-  constexpr Names<6> kWords{"none", "qkv", "fc1", "all", "heads", "mla"};
+  constexpr Names<9> kWords{"none", "qkv", "fc1", "all", "heads", "mla", "gdn", "gate", "shards"};
   Split split{.qkv = false};
   const std::vector<std::string> words = split_text(text, ',');
   for (const std::string& given : words) {
@@ -18,6 +18,9 @@ Split parse_split(std::string_view text) {
     split.fc1 |= word == "fc1" || word == "all";
     split.mla |= word == "mla";
     split.heads |= word == "heads";
+    split.gdn |= word == "gdn";
+    split.gate |= word == "gate";
+    split.shards |= word == "shards";
   }
   return split;
 }
@@ -32,6 +35,9 @@ std::string name_of(Split split) {
   add(split.qkv && !split.heads, all ? "all" : "qkv");
   add(split.fc1 && !all, "fc1");
   add(split.mla, "mla");
+  add(split.gdn, "gdn");
+  add(split.gate, "gate");
+  add(split.shards, "shards");
   return text.empty() ? "none" : text;
 }
 

@@ -1,5 +1,6 @@
 #include "schemas/step.h"
 
+#include <cmath>
 #include <numeric>
 
 namespace canzona {
@@ -42,14 +43,14 @@ bool lie_in_one_piece(std::span<const Overlap> parts, int64_t shard_cols, int64_
   return !parts.empty();
 }
 
-int64_t triangle_tile(const DeviceTraits& traits, int64_t side, int64_t batch) {
+int64_t triangle_tile(const DeviceTraits& traits, int64_t side, int64_t batch, int64_t least) {
   // Fewer results than this leave multiprocessors idle, which cuBLAS mends only for a plain product.
   constexpr int64_t kLeastResults = 1 << 21;
   if (traits.processor != Processor::kGpu || batch * side <= kLeastResults / side) return 0;
   // cuBLAS's own tiles have sides of 256, 128 and 64. More than 20 across would save next to nothing.
-  for (const int64_t unit : {256, 128, 64}) {
+  for (const int64_t unit : {least, int64_t{128}, int64_t{64}}) {
     for (int64_t across = 20; across >= 2; --across) {
-      if (side % (across * unit) == 0 && side / across >= 256 &&
+      if (side % (across * unit) == 0 && side / across >= least &&
           (across >= 4 || side <= 2 * traits.symmetric_block))
         return side / across;
     }
@@ -67,7 +68,8 @@ bool iterates_in_place(const Runs& runs, int64_t cols, int64_t batch) {
 }
 
 bool leaves_iterate(const Runs& runs, const Settings& muon) {
-  return runs.precision != Precision::kFp32 && number_of(muon, "normalize_rows") == 0;
+  return runs.precision != Precision::kFp32 && number_of(muon, "normalize_rows") == 0 &&
+         number_of(muon, "normalize_elements") == 0;
 }
 
 /// Panels of s columns are large enough to multiply fast, and fit a spare square.
@@ -81,6 +83,24 @@ Tiling::Tiling(int64_t matrix_rows, int64_t matrix_cols, const Settings& setting
   const auto limit = static_cast<int64_t>(number_of(settings, "max_preconditioner_dim"));
   height = limit == 0 ? rows : std::min(rows, limit);
   width = limit == 0 ? cols : std::min(cols, limit);
+}
+
+/// An eigenvalue m of M becomes m (a + b m)^4. Each step gives the two ends of the range that is left the
+/// same value, and the highest between them the value 1, which narrows the range fastest: twelvefold, at
+/// first.
+std::array<NewtonRoot::Step, NewtonRoot::kSteps> NewtonRoot::steps() {
+  const auto root = [](double value) { return std::sqrt(std::sqrt(value)); };
+  std::array<Step, kSteps> all{};
+  double low = kFloor;
+  for (int i = 0; i < kSteps; ++i) {
+    const double high = 1 + 1e-4;  // rounding must not take T to zero
+    const double zero = (high * root(high) - low * root(low)) / (root(high) - root(low));  // of T
+    const double least = root(low) * (zero - low), most = root(zero / 5) * (zero - zero / 5);
+    const double slope = i + 1 < kSteps ? 1 / most : 2 / (least + most);
+    all[i] = {static_cast<float>(slope * zero), static_cast<float>(-slope)};
+    low = (least / most) * (least / most) * (least / most) * (least / most);
+  }
+  return all;
 }
 
 bool has_second_moment(const Settings& shampoo) {

@@ -24,6 +24,8 @@ struct DeviceTraits {
 };
 DeviceTraits traits_of(Processor processor, int workers);
 
+constexpr int64_t kBlasWorkspaceBytes = 32 << 20;  // on a GPU: what cuBLAS recommends for Hopper and later
+
 /// The size of the batches into which `count` matrices of a shape are cut.
 int batch_size(const DeviceTraits& traits, int64_t rows, int64_t cols, int count);
 /// How many matrices of `numel` elements share their launches, when `count` are spread over the workers.
@@ -38,8 +40,8 @@ bool lie_in_one_piece(std::span<const Overlap> parts, int64_t shard_cols, int64_
 // ---- Symmetric products ----
 
 /// The side of the equal tiles in which one launch computes the lower triangles of a batch; 0 if they are
-/// halved instead.
-int64_t triangle_tile(const DeviceTraits& traits, int64_t side, int64_t batch);
+/// halved instead. Tensor cores need tiles of 256, and plain fp32 products of 128.
+int64_t triangle_tile(const DeviceTraits& traits, int64_t side, int64_t batch, int64_t least = 256);
 
 /// A rectangle of a result, and as many again down the diagonal, `step` rows and columns apart.
 struct TriangleBlock {
@@ -148,6 +150,21 @@ struct Tiling {
 
   int64_t rows, cols;
   int64_t height, width;
+};
+
+/// Shampoo's inverse fourth root from products alone. M starts as the factor over its norm, with kFloor or
+/// more added to the diagonal, and X as I. Each step takes T = a I + b M, X = X T and M = T^4 M, which drives
+/// M to I.
+struct NewtonRoot {
+  static constexpr double kFloor = 1e-6;
+  static constexpr int kSteps = 8;
+  static constexpr int64_t kLeastTile = 128;
+  struct Step {
+    float a, b;
+  };
+  static std::array<Step, kSteps> steps();
+  /// The first step has no product for X, and the last none for M.
+  static constexpr int kProducts = 4 * (kSteps - 1);
 };
 
 /// Whether Shampoo's grafting keeps one.

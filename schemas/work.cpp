@@ -37,7 +37,8 @@ bool normalizes_columns(const Settings& muon, bool wide) {
 int64_t muon_state_floats(const Settings& muon, int64_t rows, int64_t cols, bool wide, bool host) {
   const int64_t lines =
       number_of(muon, "normalize_rows") == 0 ? 0 : (normalizes_columns(muon, wide) ? cols : rows);
-  return rows * cols + lines + (host && word_of(muon, "weight_decay_mode") == "hyperball" ? 1 : 0);
+  const int64_t arrays = number_of(muon, "normalize_elements") != 0 ? 2 : 1;
+  return arrays * rows * cols + lines + (host && word_of(muon, "weight_decay_mode") == "hyperball" ? 1 : 0);
 }
 
 bool can_share(const Plan& plan, const Buffer& buffer, int tensor, const ShardedTensor& sharded,
@@ -47,7 +48,8 @@ bool can_share(const Plan& plan, const Buffer& buffer, int tensor, const Sharded
   return axis != Axis::kNone &&
          (axis == Axis::kRows ? matrix.rows >= matrix.cols : matrix.cols >= matrix.rows) &&
          plan.grid(buffer).shards == plan.topology.host_group_size() && !spec.cost && !spec.state_bytes &&
-         plan.shareable.contains({matrix.rows, matrix.cols}) && sharded.holder(matrix) < 0;
+         plan.shareable.contains({matrix.rows, matrix.cols}) && matrix.shard < 0 &&
+         sharded.holder(matrix) < 0;
 }
 
 int64_t shared_state_bytes(const Plan& plan, const Matrix& matrix, Axis axis, int64_t length, bool host) {

@@ -24,7 +24,8 @@ class RoundBuilder {
       const double numel = area(form.rows, form.cols, form.count);
       shape.count += form.count;
       if (form.is_opaque) add_given(shape, item, form);
-      const bool stays = grid.shards == 1 || form.shard >= 0 || first + item.holder == host;
+      const bool stays =
+          grid.shards == 1 || form.shard >= 0 || (item.holder >= 0 && first + item.holder == host);
       shape.staged += stays && form.in_one_piece ? 0 : numel;
       if (stays) {
         shape.kept += numel;
@@ -116,6 +117,12 @@ std::vector<PlannedRound> in_batches(const PlannedRound& all, const DeviceTraits
 }
 
 }  // namespace
+
+std::vector<std::vector<int>> items_by_group(const Problem& problem, const Assignment& assignment) {
+  std::vector<std::vector<int>> groups(problem.gpus / problem.host_group);
+  for (int i = 0; i < count_of(assignment); ++i) groups[assignment[i].gpu / problem.host_group].push_back(i);
+  return groups;
+}
 
 std::vector<PlannedRound> lay_out_rounds(const Problem& problem, const Assignment& assignment,
                                          std::span<const int> items, const DeviceTraits& traits) {

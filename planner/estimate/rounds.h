@@ -40,6 +40,9 @@ struct PlannedRound {
   std::vector<std::vector<SharedMatrix>> waves;
 };
 
+/// For each host group, the items whose hosts are in it.
+std::vector<std::vector<int>> items_by_group(const Problem& problem, const Assignment& assignment);
+
 /// `items` are those whose hosts are in one host group.
 std::vector<PlannedRound> lay_out_rounds(const Problem& problem, const Assignment& assignment,
                                          std::span<const int> items, const DeviceTraits& traits);

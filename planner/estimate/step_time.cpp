@@ -46,7 +46,7 @@ class PricedGroup {
     double most = 0;
     for (int member = 0; member < members_; ++member) {
       const Holder& holder = rounds_[round].members[member];
-      pass_if_any(member, 8 * holder.packed);
+      pass_if_any(member, (problem_.gradient_bytes + 4) * holder.packed);
       most = std::max({most, holder.packed, holder.gathered});
     }
     gather_ = travels(round) ? start(links_.exchange_seconds(4 * most)) : 0;
@@ -124,7 +124,7 @@ class PricedGroup {
         on_all.add(price_pass(problem_.hardware,
                               delivered(numel, prices_.direction_bytes(), numel * matrix.weight_bytes)));
     }
-    if (staged > 0) on_all.add(price_pass(problem_.hardware, 8 * staged));
+    if (staged > 0) on_all.add(price_pass(problem_.hardware, (problem_.gradient_bytes + 4) * staged));
     for (int member = 0; member < members_; ++member) queues_.work(member, on_all);
   }
 
@@ -132,18 +132,15 @@ class PricedGroup {
     Exchange& exchange = exchanges_[index];
     if (exchange.kind == StagePrice::kNone || std::exchange(exchange.started, true)) return;
     double total = 0;
-    double least = count_of(exchange.bytes) == members_ ? exchange.bytes.begin()->second : 0;
-    for (const auto& [host, bytes] : exchange.bytes) {
-      total += bytes;
-      least = std::min(least, bytes);
-    }
+    std::vector<double> slices(members_);
+    for (const auto& [host, bytes] : exchange.bytes) total += slices[host] = bytes;
     if (total == 0) return;
     if (exchange.kind == StagePrice::kSums) {
       exchange.end = start(links_.ring_seconds(total * (members_ - 1)));
-    } else if (exchange.kind == StagePrice::kToHost || least * members_ == total) {
-      exchange.end = start(links_.ring_seconds(total - least));
+    } else if (exchange.kind == StagePrice::kToHost || std::ranges::min(slices) * members_ == total) {
+      exchange.end = start(links_.slices_seconds(slices));
     } else {
-      for (const auto& [host, bytes] : exchange.bytes) exchange.end = start(links_.ring_seconds(bytes));
+      for (const auto& [host, bytes] : exchange.bytes) exchange.end = start(links_.rooted_seconds(bytes));
     }
   }
 
@@ -213,7 +210,8 @@ class PricedGroup {
         std::ranges::any_of(problem_.units, [](const Unit& unit) { return unit.master_bytes > 0; });
     const double weight_bytes = masters ? 12 : 8;
     const auto matrices = [&](int member) {
-      return owned[member].first / 4 - owned[member].second / (20 + weight_bytes);
+      const double gradient = problem_.gradient_bytes;
+      return owned[member].first / gradient - owned[member].second / (16 + gradient + weight_bytes);
     };
     for (int member = 0; member < members_; ++member)
       pass(member, 3 * (4 + weight_bytes / 2) * matrices(member), 2);
@@ -237,20 +235,25 @@ class PricedGroup {
 
 /// The bytes of the norm's pass, and of AdamW's, on each GPU.
 std::vector<std::pair<double, double>> owned_bytes(const Problem& problem, const Assignment& assignment) {
-  std::vector<double> change(problem.gpus + 1);  // from one GPU to the next
+  std::vector<std::array<int64_t, 2>> change(problem.gpus + 1);  // from one GPU to the next
   for (const Unit& unit : problem.units) {
     const Grid& grid = problem.grid_of(unit);
     const int first = grid.gpu(grid.replica_of(assignment[unit.first].gpu), 0);
-    change[first] += static_cast<double>(unit.numel);
-    change[first + grid.shards] -= static_cast<double>(unit.numel);
+    for (const auto& [gpu, sign] : {std::pair(first, 1), {first + grid.shards, -1}}) {
+      change[gpu][0] += sign * unit.numel;
+      change[gpu][1] += sign * unit.elementwise_numel;
+    }
   }
   std::vector<std::pair<double, double>> bytes;
-  double matrices = 0;
+  const double gradient = problem.gradient_bytes;
+  double matrices = 0, parts = 0;
   for (int gpu = 0; gpu < problem.gpus; ++gpu) {
+    matrices += static_cast<double>(change[gpu][0]);
+    parts += static_cast<double>(change[gpu][1]);
     const auto numel = static_cast<double>(problem.elementwise_numel[gpu]);
     // AdamW reads the gradient, and reads and writes all of the state, and the parameters.
     const auto state = static_cast<double>(problem.fixed_bytes[gpu]);
-    bytes.emplace_back(4 * ((matrices += change[gpu]) + numel), 20 * numel + state);
+    bytes.emplace_back(gradient * (matrices + numel), (16 + gradient) * (numel + parts) + state + 12 * parts);
   }
   return bytes;
 }
@@ -259,8 +262,7 @@ std::vector<std::pair<double, double>> owned_bytes(const Problem& problem, const
 
 std::vector<StepTime> step_times(const Problem& problem, const Assignment& assignment) {
   const int size = problem.host_group;
-  std::vector<std::vector<int>> groups(problem.gpus / size);
-  for (int i = 0; i < count_of(assignment); ++i) groups[assignment[i].gpu / size].push_back(i);
+  const std::vector<std::vector<int>> groups = items_by_group(problem, assignment);
   const std::vector<std::pair<double, double>> owned = owned_bytes(problem, assignment);
   const auto period = static_cast<double>(refresh_period(problem.settings));
   std::array prices{UpdatePrices(problem, true), UpdatePrices(problem, false)};

@@ -71,6 +71,17 @@ void bill_muon(Bill& bill, const Runs& runs, const Settings& settings, int64_t r
     muon.apply(run, leaves_iterate);
   }
   if (number_of(settings, "normalize_rows") != 0) bill.pass(12 * area(rows, cols), 4);
+  if (number_of(settings, "normalize_elements") != 0) bill.pass(16 * area(rows, cols));
+}
+
+void bill_newton_root(Bill& bill, int64_t side) {
+  const int64_t tile = triangle_tile(bill.traits, side, bill.batch, NewtonRoot::kLeastTile);
+  for (int product = 0; product < NewtonRoot::kProducts; ++product) bill.lower(side, side, false, tile);
+  // T T and its square need no mirror if they were computed whole.
+  const bool whole = tile == 0 && side <= bill.traits.symmetric_block;
+  const int mirrors = NewtonRoot::kProducts / (whole ? 2 : 1);
+  bill.pass((4 * mirrors + 8 * NewtonRoot::kSteps + 28) * area(side, side),
+            mirrors + NewtonRoot::kSteps + (tile > 0 ? 8 : 7));
 }
 
 /// A line of equal tiles.
@@ -85,6 +96,10 @@ void bill_tiles(Bill& bill, const Settings& settings, int64_t rows, int64_t cols
   if (!refreshes) return;
   bill.arithmetic = Arithmetic::kFp32;
   for (const int64_t side : {rows, cols}) {
+    if (word_of(settings, "root") == "newton") {
+      bill_newton_root(bill, side);
+      continue;
+    }
     bill.total.add(price_eigh(bill.hardware, side, bill.batch));
     bill.gram(side, side, false);
     bill.pass(36 * area(side, side), 9);  // copies, and checks that all is finite
@@ -138,6 +153,11 @@ MakeUp price_soap(Bill bill, const Settings& settings, int64_t rows, int64_t col
     bill.arithmetic = chosen;
     bill.gram(side, other, true);
     bill.product(rows, cols, side, false, rotations);
+    if (word_of(settings, "variant") == "kl") {
+      bill.product(side, side, side);
+      bill.product(side, other, side);
+      bill.pass(8 * area(side, side) + 8 * numel, 2);
+    }
     if (!refreshes) continue;
     bill.arithmetic = Arithmetic::kFp32;
     bill.product(side, side, side);
@@ -181,6 +201,46 @@ const MakeUp& UpdatePrices::hosted(int64_t rows, int64_t cols, int batch, bool b
   return total;
 }
 
+Room UpdatePrices::hosted_room(int64_t rows, int64_t cols, int batch) const {
+  const Settings& settings = problem_.settings;
+  if (muon_) {
+    const Room room = muon_room(Runs::hosted(settings, problem_.processor, rows, cols), std::min(rows, cols),
+                                std::max(rows, cols), cols, muon_launch_batch(traits_, rows * cols, batch));
+    return {.scratch = room.own + room.scratch};
+  }
+  if (problem_.optimizer == "shampoo") {
+    const Tiling tiling(rows, cols, settings);
+    const auto [tiles, matrices] = tiling.per_launch(traits_, batch);
+    const double squares = 4 * area(tiling.side(), tiling.side(), tiles * matrices);
+    const bool newton = word_of(settings, "root") == "newton";
+    return {.scratch = (newton ? 5 : 2) * squares + (matrices > 1 ? 4 * area(rows, cols, batch) : 0),
+            .solver = newton ? 0 : 2 * squares};
+  }
+  if (problem_.optimizer != "soap") return {};
+  const int64_t side = std::max(rotated_side(rows, settings), rotated_side(cols, settings));
+  const int64_t larger = std::max(side * side, rows * cols);
+  const double squares = 4 * area(side, side, launch_batch(traits_, larger, batch));
+  return {.scratch = 4 * static_cast<double>(larger) + squares, .solver = 2 * squares};
+}
+
+Room UpdatePrices::shared_room(const Form& form) const {
+  const int64_t s = std::min(form.rows, form.cols);
+  Room room = muon_room(problem_.runs[0], s, form.length, form.cut == Axis::kRows ? s : form.length, 1);
+  const double element = problem_.arithmetic == Arithmetic::kHalf ? 2 : 4;
+  room.own += (4 + element) * static_cast<double>(packed_elements(s)) +
+              ((leaves_iterate_ ? 2 : 0) + (form.in_one_piece ? 0 : 4)) * area(s, form.length);
+  return room;
+}
+
+/// The copies of X, and the squares. A 16-bit result is not among them.
+Room UpdatePrices::muon_room(const Runs& runs, int64_t s, int64_t l, int64_t cols, int64_t batch) const {
+  const double element = problem_.arithmetic == Arithmetic::kHalf ? 2 : 4;
+  const double squares = element * (runs.iteration == Iteration::kGram ? 4 : 2) * area(s, s, batch);
+  if (!iterates_in_place(runs, cols, batch))
+    return {element * (leaves_iterate_ ? 1 : 2) * area(s, l, batch), squares};
+  return {0, squares + (panel_width(s, l) > s ? 4 * area(s, panel_width(s, l)) : 0)};
+}
+
 StagePrice UpdatePrices::shared(const Form& form, int run_count, int stage, bool beside) const {
   const Runs& runs = problem_.in_runs(run_count);
   const int64_t s = std::min(form.rows, form.cols);
@@ -210,6 +270,7 @@ StagePrice UpdatePrices::shared(const Form& form, int run_count, int stage, bool
     bill.pass((element + 4) * triangle);
     return {bill.total, {}, StagePrice::kToHost, 4 * triangle};
   }
+  if (number_of(problem_.settings, "normalize_elements") != 0) bill.pass(16 * area(s, form.length));
   if (number_of(problem_.settings, "normalize_rows") == 0) return {bill.total};
   // NorMuon adds up either its lines over the shards, or else two sums.
   const bool across =

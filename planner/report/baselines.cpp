@@ -76,7 +76,7 @@ Held describe_slot(const Plan& plan, PeerPrices& prices, const Buffer& buffer, c
   const int64_t stack = tensor.stack_size(sharded.local_shape(0));
   for (const Matrix& m : matrices) {
     const int holder = sharded.holder(m);
-    if (m.stack - matrices[0].stack >= stack || (m.head >= 0 && holder > 0)) continue;
+    if (m.stack - matrices[0].stack >= stack || (m.may_stay() && holder > 0)) continue;
     const Cost cost = plan.cost(slot.tensor, m);
     const int pieces = holder < 0 ? ways : 1;
     const Axis axis = pieces > 1 ? sharded.cut_axis() : Axis::kNone;

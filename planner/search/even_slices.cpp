@@ -55,22 +55,26 @@ void host_where_held(const Plan& plan, Buffer& buffer) {
   for (Bucket& bucket : buffer.buckets) {
     for (Slot& slot : bucket.slots) {
       const ShardedTensor sharded = plan.sharded(buffer, slot.tensor);
-      if (!sharded.splits_stack()) continue;
+      if (!sharded.splits_stack() && (plan.options.split.tile == 0 || sharded.has_held_matrices())) continue;
       const std::vector<Matrix> matrices = sharded.matrices();
-      std::multimap<std::pair<int, int>, Task> spare;  // by part and shard
-      for (size_t i = 0; i < matrices.size(); ++i)
-        spare.emplace(std::pair(matrices[i].part, grid.shard_of(slot.tasks[i].gpu)), slot.tasks[i]);
+      // Matrices that may change places, on a shard. Tiles keep their owner.
+      const auto key = [&](size_t i, int shard) {
+        const Matrix& m = matrices[i];
+        return std::array<int64_t, 5>{m.extent.begin, m.part, m.rows, m.cols, shard};
+      };
+      std::multimap<std::array<int64_t, 5>, Task> spare;
       std::vector<size_t> remote;
+      for (size_t i = 0; i < matrices.size(); ++i)
+        spare.emplace(key(i, grid.shard_of(slot.tasks[i].gpu)), slot.tasks[i]);
       for (size_t i = 0; i < matrices.size(); ++i) {
-        const std::pair wanted(matrices[i].part, sharded.holder(matrices[i]));
+        const auto wanted = key(i, sharded.holder(matrices[i]));
         if (const auto found = spare.lower_bound(wanted); found != spare.end() && found->first == wanted) {
           slot.tasks[i] = spare.extract(found).mapped();
         } else {
           remote.push_back(i);
         }
       }
-      for (const size_t i : remote)
-        slot.tasks[i] = spare.extract(spare.lower_bound({matrices[i].part, 0})).mapped();
+      for (const size_t i : remote) slot.tasks[i] = spare.extract(spare.lower_bound(key(i, 0))).mapped();
     }
   }
 }

@@ -49,8 +49,6 @@ class OutOfMemory : public Error {
   explicit OutOfMemory(const std::string& message) : Error(Fault::kDevice, message) {}
 };
 
-constexpr int64_t kBlasWorkspaceBytes = 32 << 20;  // on a GPU: what cuBLAS recommends for Hopper and later
-
 /// A processor and its memory. Work runs in the order given, and may still be running when a call returns,
 /// unless the call is said to block.
 class Device {
