@@ -36,11 +36,12 @@ add_library(canzona_core OBJECT
   cpu/cpu_device.cpp cpu/cpu_gemm.cpp cpu/cpu_kernels.cpp device/phase.cpp
   engine/bucket_traffic.cpp engine/controls.cpp engine/engine.cpp engine/engine_core.cpp engine/flat_holdings.cpp
   engine/hosted_schedule.cpp engine/hyperball.cpp engine/layout.cpp engine/loan.cpp engine/matrix_pipeline.cpp
-  engine/session.cpp engine/shared_schedule.cpp engine/tensor_table.cpp
+  engine/memory.cpp engine/routes.cpp engine/session.cpp engine/shared_schedule.cpp engine/state_entry.cpp
+  engine/tensor_table.cpp
   in_place/held_matrices.cpp in_place/in_place_engine.cpp in_place/shard_holdings.cpp in_place/small_state.cpp
   in_place/spread.cpp
-  optimizers/callback.cpp optimizers/linalg.cpp optimizers/muon.cpp optimizers/newton_schulz.cpp
-  optimizers/registry.cpp optimizers/shampoo.cpp optimizers/soap.cpp)
+  optimizers/callback.cpp optimizers/linalg.cpp optimizers/muon.cpp optimizers/newton_root.cpp
+  optimizers/newton_schulz.cpp optimizers/registry.cpp optimizers/shampoo.cpp optimizers/soap.cpp)
 canzona_unite(canzona_core HOT cpu APART api)
 target_include_directories(canzona_core SYSTEM PRIVATE ${DNNL_INCLUDE_DIR})
 target_link_libraries(canzona_core PUBLIC canzona_device ${DNNL_LIBRARY} ${CANZONA_LAPACK} PRIVATE OpenMP::OpenMP_CXX)

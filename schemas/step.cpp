@@ -86,21 +86,25 @@ Tiling::Tiling(int64_t matrix_rows, int64_t matrix_cols, const Settings& setting
 }
 
 /// An eigenvalue m of M becomes m (a + b m)^4. Each step gives the two ends of the range that is left the
-/// same value, and the highest between them the value 1, which narrows the range fastest: twelvefold, at
-/// first.
-std::array<NewtonRoot::Step, NewtonRoot::kSteps> NewtonRoot::steps() {
+/// same value, and the highest between them the value 1, which narrows the range fastest: about elevenfold,
+/// at first. But it takes no large eigenvalue so low that fp32 would lose it.
+NewtonRoot::NewtonRoot() {
+  constexpr double kCushion = 3e-3, kHigh = 1 + 1e-4;
   const auto root = [](double value) { return std::sqrt(std::sqrt(value)); };
-  std::array<Step, kSteps> all{};
-  double low = kFloor;
-  for (int i = 0; i < kSteps; ++i) {
-    const double high = 1 + 1e-4;  // rounding must not take T to zero
-    const double zero = (high * root(high) - low * root(low)) / (root(high) - root(low));  // of T
-    const double least = root(low) * (zero - low), most = root(zero / 5) * (zero - zero / 5);
-    const double slope = i + 1 < kSteps ? 1 / most : 2 / (least + most);
-    all[i] = {static_cast<float>(slope * zero), static_cast<float>(-slope)};
-    low = (least / most) * (least / most) * (least / most) * (least / most);
+  double low = 0.9 * kFloor;
+  for (Coefficients& step : steps) {
+    const double end = std::max(low, kCushion);
+    const double zero = (kHigh * root(kHigh) - end * root(end)) / (root(kHigh) - root(end));  // of T
+    const double most = root(zero / 5) * (zero - zero / 5), least = root(low) * (zero - low) / most;
+    step = {static_cast<float>(zero / most), static_cast<float>(-1 / most), 0};
+    low = least * least * least * least;
   }
-  return all;
+  // Through m^(-1/4) at Chebyshev's three points.
+  const double middle = (1 + low) / 2, apart = (1 - low) / 2 * std::sqrt(0.75);
+  const double left = 1 / root(middle - apart), centre = 1 / root(middle), right = 1 / root(middle + apart);
+  const double slope = (right - left) / (2 * apart), bend = (right + left - 2 * centre) / (2 * apart * apart);
+  parabola = {static_cast<float>(centre - slope * middle + bend * middle * middle),
+              static_cast<float>(slope - 2 * bend * middle), static_cast<float>(bend)};
 }
 
 bool has_second_moment(const Settings& shampoo) {

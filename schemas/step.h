@@ -154,17 +154,16 @@ struct Tiling {
 
 /// Shampoo's inverse fourth root from products alone. M starts as the factor over its norm, with kFloor or
 /// more added to the diagonal, and X as I. Each step takes T = a I + b M, X = X T and M = T^4 M, which drives
-/// M to I.
+/// M to I. X is then multiplied by a parabola in M.
 struct NewtonRoot {
   static constexpr double kFloor = 1e-6;
-  static constexpr int kSteps = 8;
+  static constexpr int kSteps = 7;
+  static constexpr int kProducts = 4 * kSteps + 1;  // the first step has none for X, and the parabola two
   static constexpr int64_t kLeastTile = 128;
-  struct Step {
-    float a, b;
-  };
-  static std::array<Step, kSteps> steps();
-  /// The first step has no product for X, and the last none for M.
-  static constexpr int kProducts = 4 * (kSteps - 1);
+
+  NewtonRoot();
+  std::array<Coefficients, kSteps> steps{};
+  Coefficients parabola{};
 };
 
 /// Whether Shampoo's grafting keeps one.

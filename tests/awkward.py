@@ -55,3 +55,48 @@ EXPERTS = [
     },
     {"name": "experts.fc2", "shape": [4, 22, 7], "experts": 4, "tp_dim": 2},
 ]
+
+# Gated DeltaNet's input as Megatron shards it and as transformers interleaves it, and gated attention. The heads of
+# the parts differ in size, and some parts get AdamW.
+GATED = [
+    {
+        "name": "in_proj.weight",
+        "shape": [67, 22],
+        "tp_dim": 0,
+        "fused": {
+            "kind": "gdn",
+            "names": ["q", "k", "v", "z", "beta"],
+            "sizes": [12, 12, 20, 20, 3],
+            "head_dims": [4, 4, 10, 10, 0],
+            "elementwise": ["z", "beta"],
+            "sharded_apart": True,
+        },
+    },
+    {
+        "name": "in_proj_qkvz.weight",
+        "shape": [54, 22],
+        "tp_dim": 0,
+        "fused": {
+            "kind": "gdn",
+            "names": ["q", "k", "v", "z"],
+            "sizes": [9, 9, 18, 18],
+            "groups": 3,
+            "head_dims": [3, 3, 6, 6],
+            "elementwise": ["z"],
+        },
+    },
+    {
+        "name": "q_proj.weight",
+        "shape": [40, 22],
+        "tp_dim": 0,
+        "head_dim": 5,
+        "fused": {"kind": "gate", "names": ["q", "gate"], "sizes": [20, 20], "groups": 4},
+    },
+    {
+        "name": "transposed.weight",
+        "shape": [22, 30],
+        "tp_dim": 1,
+        "fused": {"names": ["a", "b"], "sizes": [18, 12], "dim": 1, "groups": 2, "elementwise": ["a"]},
+    },
+    *AWKWARD,
+]

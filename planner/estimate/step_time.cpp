@@ -21,14 +21,14 @@ class PricedGroup {
 
   /// `owned` has the bytes that the norm and AdamW take on each member.
   const Queues& run(std::span<const std::pair<double, double>> owned) {
-    const int64_t words = ceil_div(problem_.tensors, 64);
+    const int64_t words = problem_.tensors / 64 + 1;
     for (int member = 0; member < members_; ++member) {
       pass(member, 0, 3 + static_cast<int>(ceil_div(words, 256)));
       pass_if_any(member, owned[member].first);
     }
     if (problem_.world > 1) {
       const Links world(problem_.hardware, 0, 1, problem_.world, false);
-      await(start(world.all_reduce_seconds(8.0 * (1 + problem_.tensors))));
+      await(start(world.all_reduce_seconds(8.0 * (2 + problem_.tensors))));
     }
     for (int member = 0; member < members_; ++member) {
       pass(member, 0, 2);
@@ -58,7 +58,7 @@ class PricedGroup {
       double elements = 0;
       for (const auto& [size, shape] : rounds_[round].members[member].shapes)
         elements += prices_.scales_apart() ? area(size.first, size.second, shape.count) : shape.staged;
-      pass_if_any(member, 8 * elements);
+      pass_if_any(member, (4 + (members_ > 1 ? 4 : problem_.gradient_bytes)) * elements);
     }
     if (round + 1 < count_of(rounds_)) start_gather(round + 1);
     for (int member = 0; member < members_; ++member) {

@@ -79,9 +79,9 @@ void bill_newton_root(Bill& bill, int64_t side) {
   for (int product = 0; product < NewtonRoot::kProducts; ++product) bill.lower(side, side, false, tile);
   // T T and its square need no mirror if they were computed whole.
   const bool whole = tile == 0 && side <= bill.traits.symmetric_block;
-  const int mirrors = NewtonRoot::kProducts / (whole ? 2 : 1);
+  const int mirrors = NewtonRoot::kProducts - (whole ? 2 * NewtonRoot::kSteps : 0);
   bill.pass((4 * mirrors + 8 * NewtonRoot::kSteps + 28) * area(side, side),
-            mirrors + NewtonRoot::kSteps + (tile > 0 ? 8 : 7));
+            mirrors + 2 * NewtonRoot::kSteps + (tile > 0 ? 8 : 7));
 }
 
 /// A line of equal tiles.
@@ -153,7 +153,7 @@ MakeUp price_soap(Bill bill, const Settings& settings, int64_t rows, int64_t col
     bill.arithmetic = chosen;
     bill.gram(side, other, true);
     bill.product(rows, cols, side, false, rotations);
-    if (word_of(settings, "variant") == "kl") {
+    if (word_of(settings, "variant") == "kl" && rotated_side(other, settings) > 0) {
       bill.product(side, side, side);
       bill.product(side, other, side);
       bill.pass(8 * area(side, side) + 8 * numel, 2);
@@ -213,7 +213,7 @@ Room UpdatePrices::hosted_room(int64_t rows, int64_t cols, int batch) const {
     const auto [tiles, matrices] = tiling.per_launch(traits_, batch);
     const double squares = 4 * area(tiling.side(), tiling.side(), tiles * matrices);
     const bool newton = word_of(settings, "root") == "newton";
-    return {.scratch = (newton ? 5 : 2) * squares + (matrices > 1 ? 4 * area(rows, cols, batch) : 0),
+    return {.scratch = (newton ? 4 : 2) * squares + (matrices > 1 ? 4 * area(rows, cols, batch) : 0),
             .solver = newton ? 0 : 2 * squares};
   }
   if (problem_.optimizer != "soap") return {};

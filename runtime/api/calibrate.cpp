@@ -36,7 +36,7 @@ double timed_step(Engine& engine, uint64_t& seed) {
     for (float& value : gradient)
       value =
           static_cast<float>(static_cast<int64_t>(seed = seed * 6364136223846793005U + 1) >> 40) * 0x1p-23F;
-    device.upload(engine.flat().gradients + tensor.offset, gradient.data(), 4 * tensor.numel);
+    device.upload(engine.flat().gradients + 4 * tensor.offset, gradient.data(), 4 * tensor.numel);
   }
   const int64_t begin = monotonic_nanoseconds();
   engine.step({});

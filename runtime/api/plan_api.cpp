@@ -53,7 +53,7 @@ canzona_status canzona_plan_describe(const canzona_plan* plan, canzona_plan_info
                              .optimizer = layout.plan->options.optimizer.c_str(),
                              .hash = layout.plan->hash.c_str(),
                              .parameter_bytes = layout.parameter_bytes,
-                             .gradient_bytes = 4 * layout.gradient_numel,
+                             .gradient_bytes = layout.gradient_bytes,
                              .state_bytes = plan->state_bytes};
     for (const LocalMatrix& matrix : layout.matrices) {
       if (matrix.planned.task.gpu == layout.rank()) result.flops += matrix.planned.cost.flops;
@@ -83,14 +83,16 @@ canzona_status canzona_plan_tensor(const canzona_plan* plan, int tensor, canzona
                                .tied_to = local.source == tensor ? -1 : local.source,
                                .bucket = local.bucket};
     if (local.bucket >= 0) {
-      const LocalBucket& bucket = layout.buckets[local.bucket];
+      const RankBucket& bucket = layout.buckets[local.bucket];
       result.dtype = public_dtype(bucket.dtype);
       result.dimensions = count_of(local.shape);
       result.shape = local.shape.data();
       result.numel = local.numel;
       result.slot_numel = local.slot_numel;
       result.parameter_offset = bucket.parameter_offset + local.offset * bytes_of(bucket.dtype);
-      result.gradient_offset = 4 * (bucket.gradient_offset + local.offset);
+      result.gradient_offset = bucket.gradient_offset + local.offset * bytes_of(bucket.gradient_dtype);
+      result.gradient_dtype = public_dtype(bucket.gradient_dtype);
+      result.has_elementwise_parts = layout.tensor(local.source).has_elementwise_parts() ? 1 : 0;
       result.owned_begin = local.owned.begin;
       result.owned_end = local.owned.end;
     }
@@ -108,17 +110,17 @@ canzona_status canzona_plan_find(const canzona_plan* plan, const char* name, int
 
 canzona_status canzona_plan_bucket(const canzona_plan* plan, int bucket, canzona_bucket_info* info) {
   return guarded([&] {
-    const LocalBucket& b = item_at(layout_of(plan).buckets, bucket, "bucket");
+    const RankBucket& b = item_at(layout_of(plan).buckets, bucket, "bucket");
     give(info,
-         {0, b.group, public_dtype(b.dtype), b.bucket->numel, b.parameter_offset, 4 * b.gradient_offset,
-          b.slice_numel.data()},
+         {0, group_of(b), public_dtype(b.dtype), b.bucket->numel, b.parameter_offset, b.gradient_offset,
+          layout_of(plan).slice_numel[bucket].data(), public_dtype(b.gradient_dtype)},
          "info");
   });
 }
 
 canzona_status canzona_plan_matrix(const canzona_plan* plan, int matrix, canzona_matrix_info* info) {
   return guarded([&] {
-    const auto& [m, part] = item_at(layout_of(plan).matrices, matrix, "matrix");
+    const auto& [m, part, untiled] = item_at(layout_of(plan).matrices, matrix, "matrix");
     give(info,
          {0, m.slot->tensor, part.c_str(), m.matrix.rows, m.matrix.cols, m.task.gpu, m.task.micro_group,
           m.task.runs},

@@ -24,10 +24,14 @@ Kind& engine_as(EngineCore& engine) {
        std::is_same_v<Kind, InPlaceEngine> ? "with" : "without");
 }
 
+void require_loaded(const EngineCore& engine) {
+  if (engine.is_offloaded()) fail(Fault::kOrder, "the optimizer is offloaded; reload it first");
+}
+
 /// After a failure that leaves the state unknown, every later call fails too, so that no wrong update can
 /// follow.
 template <class Kind = Engine, class Body>
-canzona_status with_engine(canzona_runtime* runtime, const Body& body) noexcept {
+canzona_status with_any_engine(canzona_runtime* runtime, const Body& body) noexcept {
   if (runtime == nullptr) return guarded([] { reject("runtime is NULL"); });
   if (runtime->broken != CANZONA_OK) {
     guarded([&] { reject("the runtime failed earlier: {}", runtime->first_failure); });
@@ -48,6 +52,21 @@ canzona_status with_engine(canzona_runtime* runtime, const Body& body) noexcept 
     guarded([&] { runtime->first_failure = canzona_last_error(); });
   }
   return status;
+}
+
+/// The same for one that is not offloaded.
+template <class Kind = Engine, class Body>
+canzona_status with_engine(canzona_runtime* runtime, const Body& body) noexcept {
+  return with_any_engine<Kind>(runtime, [&](Kind& engine) {
+    require_loaded(engine);
+    body(engine);
+  });
+}
+
+StepOptions step_options(const canzona_step_options* options) {
+  const canzona_step_options given = options != nullptr ? take(options, "options") : canzona_step_options{};
+  return {given.max_gradient_norm, given.loss_scale == 0 ? 1 : given.loss_scale, given.gradients_reduced != 0,
+          given.count_zeros != 0};
 }
 
 /// The tensors whose step counts come first in the list of state.
@@ -104,8 +123,7 @@ canzona_status canzona_get_memory(const canzona_runtime* runtime, canzona_memory
     const FlatBuffers flat = owning != nullptr ? owning->flat() : FlatBuffers();
     const Session& session = engine->session();
     give(memory,
-         {0, flat.parameters, flat.gradients, session.bytes(Session::Use::kState),
-          session.bytes(Session::Use::kScratch) + session.device().workspace_bytes(),
+         {0, flat.parameters, flat.gradients, session.state_bytes(), session.scratch_bytes(),
           in_place != nullptr ? in_place->loan_bytes() : 0},
          "memory");
   });
@@ -124,18 +142,18 @@ canzona_status canzona_read(canzona_runtime* runtime, void* host, const void* de
 }
 
 canzona_status canzona_set_stream(canzona_runtime* runtime, void* cuda_stream) {
-  return with_engine<EngineCore>(
+  return with_any_engine<EngineCore>(
       runtime, [&](EngineCore& engine) { engine.session().device().set_stream(cuda_stream); });
 }
 
 canzona_status canzona_set(canzona_runtime* runtime, int group, const char* name, double value) {
-  return with_engine<EngineCore>(
+  return with_any_engine<EngineCore>(
       runtime, [&](EngineCore& engine) { engine.controls().set(group, &required(name, "name"), value); });
 }
 
 canzona_status canzona_set_lr_address(canzona_runtime* runtime, int group, const float* lr) {
-  return with_engine<EngineCore>(runtime,
-                                 [&](EngineCore& engine) { engine.controls().set_lr_address(group, lr); });
+  return with_any_engine<EngineCore>(
+      runtime, [&](EngineCore& engine) { engine.controls().set_lr_address(group, lr); });
 }
 
 canzona_status canzona_gradient_ready(canzona_runtime* runtime, int tensor) {
@@ -155,15 +173,26 @@ canzona_status canzona_resume_accumulation(canzona_runtime* runtime) {
 }
 
 canzona_status canzona_step(canzona_runtime* runtime, const canzona_step_options* options) {
+  return with_engine(runtime, [&](Engine& engine) { engine.step(step_options(options)); });
+}
+
+canzona_status canzona_gradient_norm(canzona_runtime* runtime, const canzona_step_options* options,
+                                     double* norm) {
   return with_engine(runtime, [&](Engine& engine) {
-    const canzona_step_options given = options != nullptr ? take(options, "options") : canzona_step_options{};
-    engine.step({given.max_gradient_norm, given.loss_scale == 0 ? 1 : given.loss_scale,
-                 given.gradients_reduced != 0});
+    double& result = required(norm, "norm");
+    result = engine.gradient_norm(step_options(options));
+  });
+}
+
+canzona_status canzona_publish_masters(canzona_runtime* runtime) {
+  return with_engine(runtime, [](Engine& engine) {
+    engine.settle("publish the master weights");
+    engine.publish();
   });
 }
 
 canzona_status canzona_await_parameters(canzona_runtime* runtime, int tensor) {
-  return with_engine(runtime, [&](Engine& engine) { engine.await_parameters(tensor); });
+  return with_any_engine(runtime, [&](Engine& engine) { engine.await_parameters(tensor); });
 }
 
 canzona_status canzona_scale_rows(canzona_runtime* runtime, int count, const int* tensors,
@@ -180,9 +209,10 @@ canzona_status canzona_scale_rows(canzona_runtime* runtime, int count, const int
 }
 
 canzona_status canzona_get_report(canzona_runtime* runtime, canzona_report* report) {
-  return with_engine<EngineCore>(runtime, [&](EngineCore& engine) {
+  return with_any_engine<EngineCore>(runtime, [&](EngineCore& engine) {
     const StepOutcome outcome = engine.controls().outcome();
-    give(report, {0, engine.steps, outcome.skipped, outcome.gradient_norm, outcome.idle}, "report");
+    give(report, {0, engine.steps, outcome.skipped, outcome.gradient_norm, outcome.idle, outcome.zeros},
+         "report");
   });
 }
 
@@ -190,6 +220,14 @@ const char* canzona_take_warning(canzona_runtime* runtime) {
   std::optional<std::string> warning =
       runtime != nullptr ? runtime->engine->session().take_warning() : std::nullopt;
   return warning ? (runtime->warning = std::move(*warning)).c_str() : nullptr;
+}
+
+canzona_status canzona_offload(canzona_runtime* runtime) {
+  return with_any_engine(runtime, [](Engine& engine) { engine.offload(); });
+}
+
+canzona_status canzona_reload(canzona_runtime* runtime, void* parameters, void* gradients) {
+  return with_any_engine(runtime, [&](Engine& engine) { engine.reload(parameters, gradients); });
 }
 
 canzona_status canzona_save(canzona_runtime* runtime, const char* folder, const char* note) {
@@ -215,6 +253,7 @@ canzona_status canzona_state_count(canzona_runtime* runtime, int* count) {
 canzona_status canzona_get_state(const canzona_runtime* runtime, int index, canzona_state* state) {
   return guarded([&] {
     const EngineCore& engine = *required(runtime, "runtime").engine;
+    require_loaded(engine);
     if (index < count_of(runtime->held)) {
       const int tensor = item_at(runtime->held, index, "array of state");
       canzona_state count{
@@ -246,8 +285,12 @@ canzona_status canzona_state_sizes(const canzona_runtime* runtime, int tensor, i
 
 canzona_status canzona_place_tensors(canzona_runtime* runtime, const canzona_place* places, size_t size) {
   return with_engine<InPlaceEngine>(runtime, [&](InPlaceEngine& engine) {
-    if (size != sizeof(canzona_place)) reject("size is {}; set it to sizeof(canzona_place)", size);
-    engine.place({&required(places, "places"), engine.layout().tensors.size()});
+    if (size != sizeof(canzona_place) && size != offsetof(canzona_place, part_second_moment))
+      reject("size is {}; set it to sizeof(canzona_place)", size);
+    const auto* const given = reinterpret_cast<const char*>(&required(places, "places"));
+    std::vector<canzona_place> all(engine.layout().tensors.size());
+    for (size_t t = 0; t < all.size(); ++t) std::memcpy(&all[t], given + t * size, size);
+    engine.place(all);
   });
 }
 

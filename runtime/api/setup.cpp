@@ -14,11 +14,12 @@ class CallbackCommunicator final : public Communicator {
     if (callbacks.start == nullptr || callbacks.wait == nullptr)
       reject("collectives needs both start and wait");
   }
-  void start(const Collective& collective) override {
-    check(callbacks_.start(callbacks_.user, &collective), collective);
+  void start(const Convoy& convoy) override {
+    for (const Collective* call : convoy.calls) check(callbacks_.start(callbacks_.user, call), *call);
   }
-  void await(const Collective& collective) override {
-    check(callbacks_.wait(callbacks_.user, &collective, timeout_seconds_), collective);
+  void await(const Convoy& convoy) override {
+    for (const Collective* call : convoy.calls)
+      check(callbacks_.wait(callbacks_.user, call, timeout_seconds_), *call);
   }
 
  private:
@@ -85,6 +86,23 @@ std::unique_ptr<Optimizer> choose_optimizer(const Plan& plan, const canzona_conf
   return supplied;
 }
 
+/// Fills in `groups.of_parts`. A group that only parts have is element-wise too.
+void assign_parts(const RankLayout& layout, const canzona_config& config,
+                  std::vector<std::optional<Update>>& rules, ParameterGroups& groups) {
+  const auto first = static_cast<int>(std::ranges::find(rules, Update::kElementwise) - rules.begin());
+  for (int t = 0; t < count_of(layout.tensors); ++t) {
+    if (!layout.holds(t) || !layout.tensor(t).has_elementwise_parts()) continue;
+    const int group = config.part_groups != nullptr ? config.part_groups[t] : first;
+    if (group < 0 || group >= count_of(rules) || rules[group] == Update::kMatrix) {
+      reject("\"{}\" has parts that get AdamW, so part_groups must give them a group that has no matrices",
+             printable(layout.tensor(t).name));
+    }
+    rules[group] = Update::kElementwise;
+    groups.of_parts.resize(layout.tensors.size());
+    groups.of_parts[t] = group;
+  }
+}
+
 void assign_groups(const RankLayout& layout, const canzona_config& config, EngineOptions& options) {
   const bool listed = config.tensor_groups != nullptr;
   if (config.groups < 0 || (!listed && config.groups > 2))
@@ -92,11 +110,11 @@ void assign_groups(const RankLayout& layout, const canzona_config& config, Engin
   const int count = listed ? std::max(1, config.groups) : 2;
   std::vector<std::optional<Update>> rules(count);
   if (!listed) rules = {Update::kMatrix, Update::kElementwise};
-  options.tensor_groups.resize(layout.tensors.size());
+  options.groups.of_tensors.resize(layout.tensors.size());
   for (int t = 0; t < count_of(layout.tensors); ++t) {
     if (!layout.holds(t)) continue;
     const Tensor& tensor = layout.tensor(t);
-    const int group = options.tensor_groups[t] =
+    const int group = options.groups.of_tensors[t] =
         listed ? config.tensor_groups[t] : (tensor.update == Update::kMatrix ? 0 : 1);
     if (group < 0 || group >= count)
       reject("\"{}\" is in group {}, but there are {} groups", printable(tensor.name), group, count);
@@ -106,31 +124,35 @@ void assign_groups(const RankLayout& layout, const canzona_config& config, Engin
     }
     rules[group] = tensor.update;
   }
+  assign_parts(layout, config, rules, options.groups);
   for (int group = 0; group < count; ++group) {
-    ParameterGroup& made = options.groups.emplace_back();
+    ParameterGroup& made = options.groups.all.emplace_back();
     if (!rules[group]) continue;  // empty on this rank
     const bool matrix = rules[group] == Update::kMatrix;
     made.optimizer = matrix ? layout.plan->options.optimizer : "adamw";
     made.settings = within(fmt::format("group {}", group), [&] {
       return complete_settings(made.optimizer, given_settings(*layout.plan, config, group, matrix));
     });
-    made.idle_steps = matrix ? options.optimizer->idle_steps() : 0;
+    made.idle_steps = matrix ? options.optimizer->idle_steps(made.settings) : 0;
   }
 }
 
 EngineOptions make_options(const RankLayout& layout, const canzona_config& config) {
   const Scalar wire = wire_type(config.wire, Scalar::kFp32, "wire");
   if (config.gathers_ahead < 0) reject("gathers_ahead is {}; it must not be negative", config.gathers_ahead);
-  if (reinterpret_cast<uintptr_t>(config.parameters) % 16 != 0 ||
-      reinterpret_cast<uintptr_t>(config.gradients) % 16 != 0) {
-    reject("parameters and gradients must be aligned to 16 bytes");
-  }
+  if (config.registration > CANZONA_SYMMETRIC)
+    reject("there is no registration {}", static_cast<int>(config.registration));
+  if (config.registration != CANZONA_UNREGISTERED &&
+      (config.backend != CANZONA_CUDA || config.collectives != nullptr || config.in_place != 0))
+    reject("registration is for flat buffers on CUDA, with the runtime's own NCCL calls");
   EngineOptions options{
       .optimizer = choose_optimizer(*layout.plan, config),
-      .flat = {static_cast<char*>(config.parameters), static_cast<float*>(config.gradients), wire,
+      .flat = {static_cast<char*>(config.parameters), static_cast<char*>(config.gradients), wire,
                wire_type(config.tp_wire, wire, "tp_wire")},
       .wire_is_given = config.wire != CANZONA_DTYPE_DEFAULT || config.tp_wire != CANZONA_DTYPE_DEFAULT,
-      .gathers_ahead = config.gathers_ahead};
+      .gathers_ahead = config.gathers_ahead,
+      .registration = config.registration};
+  options.flat.require_aligned();
   assign_groups(layout, config, options);
   return options;
 }

@@ -11,10 +11,6 @@
 namespace canzona {
 namespace {
 
-Region region_of(int64_t row, int64_t col, int64_t rows, int64_t cols) {
-  return {{{row, row + rows}}, {{col, col + cols}}};
-}
-
 /// Copies rectangles from the rank files into a band of rows.
 class BandReader {
  public:
@@ -87,8 +83,8 @@ class Loader {
       for (const auto& [file, piece] : stored_[key]) {
         if (piece.row + piece.rows > most_rows || piece.col + piece.cols > entry.total_cols)
           mismatch(key, "another shape for");
-        for (const Overlap& o : overlaps(region_of(entry.row, entry.col, rows, entry.cols),
-                                         region_of(piece.row, piece.col, piece.rows, piece.cols))) {
+        for (const Overlap& o : overlaps(rectangle(entry.row, entry.col, rows, entry.cols),
+                                         rectangle(piece.row, piece.col, piece.rows, piece.cols))) {
           covered += o.rows * o.cols;
         }
       }
@@ -96,15 +92,18 @@ class Loader {
     }
     // State that this run would ignore means that the rest has another meaning, as in SOAP with one basis
     // fewer.
+    std::set<std::string> seen;
     for (const LocalMatrix& matrix : layout_.matrices) {
       if (matrix.planned.task.gpu != layout_.rank() || !matching_.restores(matrix.planned.slot->tensor, ""))
         continue;
       const std::string prefix = layout_.tensor(matrix.tensor()).name + "/" + matrix.field("");
+      if (!seen.insert(prefix).second) continue;
+      const std::set<std::string> known = fields_of(matrix);
       for (auto found = stored_.lower_bound(prefix);
            found != stored_.end() && found->first.starts_with(prefix); ++found) {
         const std::string field = found->first.substr(prefix.size());
         if (field != "master" && field.find('/') == std::string::npos && !needed.contains(found->first) &&
-            !is_cut_away(matrix, field))
+            !known.contains(field))
           mismatch(found->first, "values that this run has no use for, in");
       }
     }
@@ -125,15 +124,14 @@ class Loader {
           band.download(device, values.data(), entry.data);
         std::vector<BandReader::Rectangle> rectangles;
         for (const auto& [file, piece] : pieces) {
-          for (const Overlap& o : overlaps(region_of(entry.row + band.row, entry.col, band.rows, entry.cols),
-                                           region_of(piece.row, piece.col, piece.rows, piece.cols))) {
+          for (const Overlap& o : overlaps(rectangle(entry.row + band.row, entry.col, band.rows, entry.cols),
+                                           rectangle(piece.row, piece.col, piece.rows, piece.cols))) {
             rectangles.push_back({file, piece.offset, piece.cols, o});
           }
         }
         values = engine_.session().patiently(
             [reader, rectangles, width = entry.cols, values = std::move(values)]() mutable {
-              for (const BandReader::Rectangle& rectangle : rectangles)
-                reader->read(rectangle, values.data(), width);
+              for (const BandReader::Rectangle& some : rectangles) reader->read(some, values.data(), width);
               return std::move(values);
             });
         band.for_each_run([&](int64_t here, int64_t there, int64_t count) {
@@ -144,7 +142,7 @@ class Loader {
     std::vector<int64_t> steps;
     steps.reserve(matching_.tensors.size());
     for (const auto& [saved, restores] : matching_.tensors)
-      steps.push_back(restores == Matching::kEverything ? index_.tensor_steps[saved] : 0);
+      steps.push_back(restores >= Matching::kMomentum ? index_.tensor_steps[saved] : 0);
     engine_.controls().set_steps(steps);
     engine_.steps = index_.steps;
     for (const std::string& warning : matching_.warnings)
@@ -152,12 +150,15 @@ class Loader {
   }
 
  private:
-  /// A host whose shard of a shared matrix is empty has none of the state that is cut.
-  bool is_cut_away(const LocalMatrix& matrix, const std::string& field) const {
+  /// A host may lack some: those of other tiles, and those that are cut if its shard of a shared matrix is
+  /// empty.
+  std::set<std::string> fields_of(const LocalMatrix& matrix) const {
     const Settings& settings = engine_.controls().settings(engine_.controls().group_of(matrix.tensor()));
-    const std::vector<StateField> fields =
-        engine_.optimizer().state(matrix.planned.matrix.rows, matrix.planned.matrix.cols, settings);
-    return std::ranges::count(fields, field, &StateField::name) > 0;
+    const Matrix whole = layout_.sharded(matrix.tensor()).untiled(matrix.planned.matrix);
+    std::set<std::string> names;
+    for (const StateField& field : engine_.optimizer().state(whole.rows, whole.cols, settings))
+      names.insert(field.stored_name());
+    return names;
   }
 
   [[noreturn]] void mismatch(const std::string& key, std::string_view what) const {

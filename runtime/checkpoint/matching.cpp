@@ -23,12 +23,22 @@ std::string_view changed_rule(const Tensor& tensor, const Tensor& saved) {
     return "had AdamW when they were saved, so their state starts afresh. To restore the old rule, name them "
            "in --elementwise, or in plan_options={\"elementwise\": [...]}";
   }
-  const bool parts_differ = saved.fused && tensor.fused && saved.fused != tensor.fused;
+  const bool parts_differ = (saved.fused && tensor.fused && saved.fused != tensor.fused) ||
+                            saved.has_elementwise_parts() != tensor.has_elementwise_parts();
   if (saved.row_dim() != tensor.row_dim() || (tensor.update == Update::kMatrix && parts_differ)) {
     return "had other parts when they were saved, so their state starts afresh. To keep it, plan from the "
            "manifest in the checkpoint's plan.json";
   }
   return "";
+}
+
+/// Into how many matrices `--split shards` cuts each of the tensor's.
+int separate_shards(const Plan& plan, const Tensor& tensor) {
+  const Topology& t = plan.topology;
+  if (!plan.options.split.shards || tensor.update != Update::kMatrix || tensor.tp_dim < tensor.row_dim())
+    return 1;
+  if (t.mesh) return tensor.experts > 0 ? t.mesh->etp : t.mesh->tp;
+  return t.fsdp ? 1 : (tensor.experts > 0 ? t.etp : t.tp);
 }
 
 }  // namespace
@@ -59,6 +69,16 @@ Matching match_tensors(const Plan& run, const Plan& saved) {
     const std::string_view change = changed_rule(now, then);
     matching.tensors[found->second] = {s, change.empty() ? Matching::kEverything : Matching::kWeights};
     if (!change.empty()) changes[change].push_back(now.name);
+    if (!change.empty() || separate_shards(run, now) == separate_shards(saved, then)) continue;
+    const bool muon = run.options.optimizer == "muon";
+    matching.tensors[found->second].restores = muon ? Matching::kMomentum : Matching::kWeights;
+    changes[muon ? "had other TP shards, and under --split shards those are the matrices, so their update "
+                   "changes. They "
+                   "keep their momentum"
+                 : "had other TP shards, and under --split shards those are the matrices, so their update "
+                   "changes and "
+                   "their state starts afresh"]
+        .push_back(now.name);
   }
   for (size_t t = 0; t < matching.tensors.size(); ++t) {
     if (const Tensor& tensor = run.manifest.tensors[t]; tensor.trained() && matching.tensors[t].saved < 0) {

@@ -21,8 +21,8 @@ void add_owners(const Plan& saved, const Buffer& buffer, const Slot& slot, const
     if (sharded.copy_of(shard) > 0) continue;
     const Region held = sharded.shard_region(shard);
     const int64_t width = total_size(held.cols);
-    for (const Region& rectangle : wanted.weights) {
-      for (const Overlap& at : overlaps(held, rectangle)) {
+    for (const Region& weights : wanted.weights) {
+      for (const Overlap& at : overlaps(held, weights)) {
         const int64_t begin = slot.offset + at.a_row * width + at.a_col;
         const int64_t end = begin + (at.rows - 1) * width + at.cols;
         for (auto slice = std::ranges::upper_bound(slices, begin, {}, &Slice::end);
@@ -39,7 +39,10 @@ void add_hosts(const Plan& saved, const Buffer& buffer, const Slot& slot, const 
   const ShardedTensor sharded = saved.sharded(buffer, slot.tensor);
   const std::vector<Matrix> matrices = sharded.matrices();
   for (size_t i = 0; i < matrices.size(); ++i) {
-    if (!wanted.matrices.contains(sharded.matrix_name(matrices[i]))) continue;
+    const Matrix& matrix = matrices[i];
+    if (!wanted.matrices.contains(sharded.matrix_name(sharded.uncut(matrix))) &&
+        !wanted.matrices.contains(sharded.matrix_name(matrix)))
+      continue;
     const Task task = slot.tasks[i];
     files.insert(task.gpu);
     for (int shard = 0; shard < grid.shards && task.shared(); ++shard)
@@ -55,8 +58,7 @@ std::set<int> needed_files(const Engine& engine, const Plan& saved, const Matchi
     if (!matching.restores(entry.tensor, entry.field)) continue;
     Wanted& tensor = wanted[matching.tensors[entry.tensor].saved];
     if (entry.field == "master") {
-      tensor.weights.push_back(
-          {{{entry.row, entry.row + entry.rows}}, {{entry.col, entry.col + entry.cols}}});
+      tensor.weights.push_back(rectangle(entry.row, entry.col, entry.rows, entry.cols));
     } else if (const size_t slash = entry.field.rfind('/');
                engine.layout().tensor(entry.tensor).update == Update::kMatrix) {
       tensor.matrices.insert(slash == std::string::npos ? "" : entry.field.substr(0, slash));

@@ -159,6 +159,12 @@ class CpuDevice final : public Device {
     for (const Worker& each : workers_) bytes += each.workspace.bytes() + each.gemm.workspace_bytes();
     return bytes;
   }
+  void rest() override {
+    for (Worker& each : workers_) {
+      each.workspace = {};
+      each.gemm.free_workspace();
+    }
+  }
 
  private:
   struct Worker {

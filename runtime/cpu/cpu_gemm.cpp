@@ -224,6 +224,11 @@ void CpuGemm::run(const Gemm& gemm) {
   }
 }
 
+void CpuGemm::free_workspace() {
+  primitives_.reset();
+  panels_.clear();
+}
+
 int64_t CpuGemm::workspace_bytes() const {
   return std::ssize(panels_) * 4 * kPanelFloats + (primitives_ ? primitives_->bytes() : 0);
 }

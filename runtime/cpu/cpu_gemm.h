@@ -18,6 +18,7 @@ class CpuGemm {
   std::string describe() const;
   void run(const Gemm& gemm);
   int64_t workspace_bytes() const;
+  void free_workspace();
 
  private:
   class Primitives;

@@ -1,6 +1,7 @@
 #include "runtime/cuda/cuda_device.h"
 
 #include <cusolverDn.h>
+#include <nccl.h>
 
 #include <algorithm>
 #include <optional>
@@ -40,8 +41,7 @@ class CudaDevice final : public Device {
     const OnDevice scope(context_->device);
     load_kernels();
     switched_ = make_event();
-    blas_workspace_ = Allocation(*this, kBlasWorkspaceBytes);
-    products_.emplace(*context_, blas_workspace_.get());
+    wake();
   }
 
   ~CudaDevice() override { closing_.emplace(context_->device, std::nothrow); }
@@ -68,8 +68,19 @@ class CudaDevice final : public Device {
     }
     return memory;
   }
+  void* allocate_to_register(int64_t bytes) override {
+    const OnDevice scope(context_->device);
+    void* memory = nullptr;
+    if (const ncclResult_t result = ncclMemAlloc(&memory, bytes); result != ncclSuccess) {
+      throw OutOfMemory(fmt::format("ncclMemAlloc failed for {} on GPU {}: {}",
+                                    format_bytes(static_cast<double>(bytes)), context_->device,
+                                    ncclGetErrorString(result)));
+    }
+    return from_nccl_.emplace_back(memory);
+  }
   void release(void* memory) noexcept override {
     const OnDevice scope(context_->device, std::nothrow);
+    if (std::erase(from_nccl_, memory) > 0) return static_cast<void>(ncclMemFree(memory));
     succeeded(cudaFree(memory));
   }
 
@@ -153,6 +164,20 @@ class CudaDevice final : public Device {
   }
 
   int64_t workspace_bytes() const override { return blas_workspace_.bytes() + solver_workspace_.bytes(); }
+  void rest() override {
+    const OnDevice scope(context_->device);
+    products_.reset();
+    solver_parameters_.reset();
+    solver_.reset();
+    blas_workspace_ = {};
+    solver_workspace_ = {};
+  }
+  void wake() override {
+    if (products_) return;
+    const OnDevice scope(context_->device);
+    blas_workspace_ = Allocation(*this, kBlasWorkspaceBytes);
+    products_.emplace(*context_, blas_workspace_.get());
+  }
 
   void* stream() const override { return context_->compute; }
   void set_stream(void* stream) override {
@@ -163,7 +188,7 @@ class CudaDevice final : public Device {
     check_cuda(cudaEventRecord(switched_.get(), context_->compute), "cudaEventRecord");
     check_cuda(cudaStreamWaitEvent(next, switched_.get(), 0), "cudaStreamWaitEvent");
     context_->compute = next;
-    products_->bind();
+    if (products_) products_->bind();
     bind_solver();
   }
 
@@ -252,6 +277,7 @@ class CudaDevice final : public Device {
   std::shared_ptr<CudaContext> context_;
   std::optional<OnDevice> closing_;  // keeps our GPU current while the members below are destroyed
   Event switched_;
+  std::vector<void*> from_nccl_;
   Allocation blas_workspace_;
   Allocation solver_workspace_;
   std::vector<char> host_workspace_;

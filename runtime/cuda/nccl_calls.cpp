@@ -47,10 +47,13 @@ ncclResult_t add_calls(const Collective& c, int launch, ncclComm_t comm, int me,
 
 }  // namespace
 
-ncclResult_t issue(const Collective& collective, int launch, ncclComm_t comm, int me, int members,
+ncclResult_t issue(const Convoy& convoy, int launch, ncclComm_t comm, int me, int members,
                    cudaStream_t stream) {
   if (const ncclResult_t opened = ncclGroupStart(); failed(opened)) return opened;
-  const ncclResult_t added = add_calls(collective, launch, comm, me, members, stream);
+  ncclResult_t added = ncclSuccess;
+  // Messages between two ranks match in the order of their calls, which is the same at both ends.
+  for (size_t i = 0; i < convoy.calls.size() && !failed(added); ++i)
+    added = add_calls(*convoy.calls[i], launch, comm, me, members, stream);
   const ncclResult_t closed = ncclGroupEnd();  // also after a failure
   return failed(added) ? added : closed;
 }

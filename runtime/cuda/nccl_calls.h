@@ -6,8 +6,8 @@
 
 namespace canzona {
 
-/// Makes the calls of one launch of a collective, as one group. The result may be ncclInProgress.
-ncclResult_t issue(const Collective& collective, int launch, ncclComm_t comm, int me, int members,
+/// Makes the calls of one launch of a convoy, as one group. The result may be ncclInProgress.
+ncclResult_t issue(const Convoy& convoy, int launch, ncclComm_t comm, int me, int members,
                    cudaStream_t stream);
 
 }  // namespace canzona

@@ -163,7 +163,33 @@ void NcclComms::split(ncclComm_t parent, canzona_group group) {
   if (groups_.size(group) > 1) settle(comms_[group], "ncclCommSplit");
 }
 
-void NcclComms::launch(const Collective& collective, cudaStream_t stream) {
+void NcclComms::register_memory(canzona_group group, void* memory, int64_t bytes, bool symmetric) {
+  const char* const what =
+      symmetric ? "ncclCommWindowRegister, which needs memory from ncclMemAlloc," : "ncclCommRegister";
+  {
+    const auto lock = lock_if_alive();
+    Registration& made = registrations_.emplace_back(Registration{latest_ = group});
+    check_nccl(symmetric ? ncclCommWindowRegister(comms_[group], memory, bytes, &made.window,
+                                                  NCCL_WIN_COLL_SYMMETRIC)
+                         : ncclCommRegister(comms_[group], memory, bytes, &made.handle),
+               what);
+  }
+  settle(comms_[group], what);
+}
+
+/// Where NCCL cannot register, it succeeds and gives no handle.
+void NcclComms::deregister_all() {
+  for (; !registrations_.empty(); registrations_.pop_back()) {
+    const auto [group, handle, window] = registrations_.back();
+    const auto lock = lock_if_alive();
+    if (handle != nullptr) check_nccl(ncclCommDeregister(comms_[group], handle), "ncclCommDeregister");
+    if (window != nullptr)
+      check_nccl(ncclCommWindowDeregister(comms_[group], window), "ncclCommWindowDeregister");
+  }
+}
+
+void NcclComms::launch(const Convoy& convoy, cudaStream_t stream) {
+  const Collective& collective = convoy.first();
   const canzona_group group = collective.group;
   const int launches = count_launches(collective, groups_.size(group));
   for (int launch = 0; launch < launches; ++launch) {
@@ -171,7 +197,7 @@ void NcclComms::launch(const Collective& collective, cudaStream_t stream) {
     {
       const auto lock = lock_if_alive();
       latest_ = group;
-      check_nccl(issue(collective, launch, comms_[group], groups_.index[group], groups_.size(group), stream),
+      check_nccl(issue(convoy, launch, comms_[group], groups_.index[group], groups_.size(group), stream),
                  collective.label);
     }
     settle(comms_[group], collective.label);
@@ -212,6 +238,7 @@ void NcclComms::settle(const ncclComm_t& comm, const char* what) {
 /// Our kernels can finish while NCCL's network thread still holds data that a peer needs. An abort drops
 /// that.
 void NcclComms::close() {
+  if (comms_[CANZONA_WORLD] != nullptr) deregister_all();
   for (int group = CANZONA_GROUP_COUNT - 1; group >= CANZONA_WORLD; --group) {
     if (comms_[group] == nullptr) continue;
     latest_ = static_cast<canzona_group>(group);

@@ -2,6 +2,8 @@
 
 #include <nccl.h>
 
+#include <deque>
+
 #include "runtime/cuda/cuda_backend.h"
 #include "runtime/cuda/handles.h"
 
@@ -19,7 +21,10 @@ class NcclComms {
 
   void connect_groups();
   /// Returns when the collective is on the stream.
-  void launch(const Collective& collective, cudaStream_t stream);
+  void launch(const Convoy& convoy, cudaStream_t stream);
+  void register_memory(canzona_group group, void* memory, int64_t bytes, bool symmetric);
+  /// Nothing may be under way.
+  void deregister_all();
   /// Raises the group's asynchronous error, if it has one, as a failure of `what`.
   void check(canzona_group group, const char* what);
   /// Ends everything under way. From then on, every call raises the first failure.
@@ -35,7 +40,14 @@ class NcclComms {
   ncclResult_t state_of(const ncclComm_t& comm, const char* what);
   void settle(const ncclComm_t& comm, const char* what);
 
+  struct Registration {
+    canzona_group group;
+    void* handle = nullptr;
+    ncclWindow_t window = nullptr;  // written by NCCL's thread
+  };
+
   CudaContext& context_;
+  std::deque<Registration> registrations_;
   const Groups& groups_;
 
   // NCCL forbids an abort during another call. This is held for single calls, and never across a wait.

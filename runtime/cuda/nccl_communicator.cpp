@@ -76,12 +76,24 @@ class NcclCommunicator final : public Communicator {
            "optimizer's; set it before the job starts";
   }
 
-  void start(const Collective& collective) override {
+  bool keeps_order() const override { return true; }  // all have one stream
+  void register_memory(canzona_group group, void* memory, int64_t bytes, bool symmetric) override {
+    or_abort("registering the buffers", [&] { comms_.register_memory(group, memory, bytes, symmetric); });
+  }
+  void forget() override {
+    or_abort("releasing the buffers", [&] {
+      comms_.deregister_all();
+      done_.clear();
+    });
+  }
+
+  void start(const Convoy& convoy) override {
+    const Collective& collective = convoy.first();
     const NvtxRange range(collective.label);
     or_abort(collective.label, [&] {
       check_cuda(cudaEventRecord(inputs_ready_.get(), context_->compute), "cudaEventRecord");
       check_cuda(cudaStreamWaitEvent(stream_.get(), inputs_ready_.get(), 0), "cudaStreamWaitEvent");
-      comms_.launch(collective, stream_.get());
+      comms_.launch(convoy, stream_.get());
       watch_over(collective);
       Event& done = done_[&collective];
       if (!done) done = make_event();
@@ -89,7 +101,8 @@ class NcclCommunicator final : public Communicator {
     });
   }
 
-  void await(const Collective& collective) override {
+  void await(const Convoy& convoy) override {
+    const Collective& collective = convoy.first();
     const NvtxRange range(collective.label);
     or_abort(collective.label, [&] {
       check_cuda(cudaStreamWaitEvent(context_->compute, done_.at(&collective).get(), 0),
@@ -187,7 +200,7 @@ class NcclCommunicator final : public Communicator {
   Groups groups_;
   Owned<cudaStream_t, cudaStreamDestroy> stream_;
   Event inputs_ready_;
-  std::unordered_map<const Collective*, Event> done_;  // filled at start-up
+  std::unordered_map<const Collective*, Event> done_;  // filled at first use
   NcclComms comms_;
 
   // Guards all below. Any call that adds to a stream blocks while CUDA's queue is full, as it soon is behind

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <array>
 #include <memory>
+#include <span>
 #include <vector>
 
 #include "runtime/device/device.h"
@@ -43,8 +44,16 @@ struct Groups {
   int size(canzona_group group) const { return static_cast<int>(members[group].size()); }
 };
 
+/// One collective, or several all-to-alls of one group that should run at once. The first names them.
+struct Convoy {
+  std::span<const Collective* const> calls;
+  int64_t busiest_bytes = 0;  // that any member sends or receives, if this one's counts do not show it
+
+  const Collective& first() const { return *calls[0]; }
+};
+
 /// Asynchronous collectives. A Collective stays at its address, and is not started again, until it has been
-/// awaited. Collectives under way together share no memory that either writes.
+/// awaited. Collectives under way together share no memory that either writes, unless it keeps_order().
 class Communicator {
  public:
   virtual ~Communicator() = default;
@@ -58,10 +67,17 @@ class Communicator {
   virtual std::string describe() const { return "the trainer's collectives"; }
   /// What the user should know about its environment, or "".
   virtual std::string caution() const { return ""; }
+  /// Whether each collective also begins after the one before, so that it may use what that one wrote.
+  virtual bool keeps_order() const { return false; }
+  /// Collective. Lets the group's collectives use this memory directly, where the library offers that.
+  virtual void register_memory(canzona_group /*group*/, void* /*memory*/, int64_t /*bytes*/,
+                               bool /*symmetric*/) {}
+  /// With nothing under way: drops the registrations, and all that it keeps for the collectives so far.
+  virtual void forget() {}
   /// Begins after all the work given to the device so far.
-  virtual void start(const Collective& collective) = 0;
-  /// Work given to the device from now on begins after the collective.
-  virtual void await(const Collective& collective) = 0;
+  virtual void start(const Convoy& convoy) = 0;
+  /// Work given to the device from now on begins after it.
+  virtual void await(const Convoy& convoy) = 0;
   /// Gives up on what is under way. Returns whether that has stopped, so that its memory may be freed.
   virtual bool cancel() { return false; }
 };

@@ -60,6 +60,8 @@ class Device {
 
   /// Aligned to 256 bytes, with unknown contents.
   virtual void* allocate(int64_t bytes) = 0;
+  /// The same, for memory that a communicator is to register.
+  virtual void* allocate_to_register(int64_t bytes) { return allocate(bytes); }
   virtual void release(void* memory) noexcept = 0;
   virtual void zero(void* memory, int64_t bytes) = 0;
   // These three block.
@@ -92,6 +94,9 @@ class Device {
   virtual void orthonormalise(float* matrix, int64_t n, int* factored, int* expanded) = 0;
   /// What the device holds for its own use.
   virtual int64_t workspace_bytes() const = 0;
+  /// Frees that while it is idle. No product or factorisation may follow until wake().
+  virtual void rest() {}
+  virtual void wake() {}
 
   /// The trainer's stream, where there is such a thing.
   virtual void* stream() const { return nullptr; }
@@ -124,8 +129,10 @@ class Phase {
 class Allocation {
  public:
   Allocation() = default;
-  Allocation(Device& device, int64_t bytes)
-      : memory_(bytes > 0 ? device.allocate(bytes) : nullptr, {&device}), bytes_(bytes) {}
+  Allocation(Device& device, int64_t bytes, bool to_register = false)
+      : memory_(nullptr, {&device}), bytes_(bytes) {
+    if (bytes > 0) memory_.reset(to_register ? device.allocate_to_register(bytes) : device.allocate(bytes));
+  }
 
   template <class T = void>
   T* get() const {

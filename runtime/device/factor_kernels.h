@@ -121,6 +121,78 @@ struct WeighEigenvectors {
   }
 };
 
+/// What Newton's iteration divides each of a batch of factors by, and adds to its diagonal first.
+struct RootScale {
+  const double* squares;  // of each factor, as it is stored
+  double gain, eps, floor;
+
+  template <class Lanes>
+  CANZONA_HD double norm(const Lanes& lanes, int64_t at) const {
+    return gain * sqrt(read(lanes, squares + at));
+  }
+  CANZONA_HD double shift(double its_norm) const { return eps > floor * its_norm ? eps : floor * its_norm; }
+};
+
+/// Brings the eigenvalues of each factor to between the floor and 1.
+struct StartRoots {
+  View factor, to;
+  RootScale scale;
+
+  int64_t blocks() const { return to.batch * to.rows; }
+  template <class Lanes>
+  CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
+    const int64_t at = block / to.rows, row = block % to.rows;
+    const double norm = scale.norm(lanes, at), whole = norm + scale.shift(norm), times = scale.gain / whole;
+    const float* const in = factor.floats(row, at);
+    float* const out = to.floats(row, at);
+    lanes.touch(in, to.cols);
+    lanes.touch(out, to.cols);
+    for (int64_t col = lanes.index; col < to.cols; col += lanes.count)
+      out[col] = static_cast<float>(in[col] * times + (col == row ? scale.shift(norm) / whole : 0));
+  }
+};
+
+/// Undoes that in the roots. Where the iteration has run away, rounding has taken an eigenvalue below the
+/// floor's negative: the last root stays, and the factor's diagonal is raised so that a later one can be
+/// found.
+struct FinishRoots {
+  View from, to, factor;
+  RootScale scale;
+  const double* residues;  // the sum of squares of what should be near I
+
+  int64_t blocks() const { return to.batch * to.rows; }
+  template <class Lanes>
+  CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
+    const int64_t at = block / to.rows, row = block % to.rows;
+    const double norm = scale.norm(lanes, at);
+    if (read(lanes, residues + at) < 1.1 * static_cast<double>(to.rows)) {
+      const auto times = static_cast<float>(1 / sqrt(sqrt(norm + scale.shift(norm))));
+      each(
+          lanes, to.cols, [=](float in, float& out) { out = times * in; }, input(from.floats(row, at)),
+          to.floats(row, at));
+    } else if (lanes.index == 0) {
+      float* const diagonal = factor.floats(row, at) + row;
+      write(lanes, diagonal,
+            read(lanes, input(diagonal)) + static_cast<float>(8 * scale.floor * norm / scale.gain));
+    }
+  }
+};
+
+/// KL-SOAP: divides each row by the root of `length` times its eigenvalue, which counts as eps or more.
+struct WhitenRows {
+  View matrix;
+  const double* values;
+  double eps, length;
+
+  int64_t blocks() const { return matrix.rows; }
+  template <class Lanes>
+  CANZONA_HD void operator()(int64_t row, const Lanes& lanes) const {
+    const double value = read(lanes, values + row), least = value > eps ? value : eps;
+    const auto weight = static_cast<float>(least > 0 ? 1 / sqrt(length * least) : 0);
+    each(lanes, matrix.cols, [=](float& x) { x *= weight; }, matrix.floats(row));
+  }
+};
+
 /// sums[row] = a[row] . b[row]
 struct RowDots {
   View a, b;

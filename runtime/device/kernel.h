@@ -18,7 +18,8 @@ using Kernel =
                  Mirror, MoveTriangle, SpreadTriangle, ListTiles, ViewSquares, MuonMomentum, MuonMixture,
                  MoveBatch, RowSquares, ColumnSquares, WeighLines, ScaleLines, FlagNotFinite, ByStatus,
                  Moments, MatchNorm, WeighEigenvectors, RowDots, RankKeys, Permute, ChangePrecision,
-                 FindPresent, ShiftAddresses, SumRanges, MoveState, ShardMomentum, ShardMixture>;
+                 FindPresent, ShiftAddresses, SumRanges, MoveState, ShardMomentum, ShardMixture, AddSlices,
+                 NormalizeElements, StartRoots, FinishRoots, WhitenRows>;
 
 template <class K>
 concept SummingKernel = requires(K kernel) { kernel.sums; };

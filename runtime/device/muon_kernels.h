@@ -184,6 +184,27 @@ struct MoveBatch {
   }
 };
 
+/// AdaMuon: divides each element by the root of its mean square, which follows the momentum in the state.
+struct NormalizeElements {
+  const MatrixRef* matrices;
+  Sweep sweep;
+  float keep, take, eps, gain;
+
+  int64_t blocks() const { return sweep.blocks(); }
+  template <class Lanes>
+  CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
+    const MatrixRef matrix = read(lanes, matrices + sweep.matrix(block));
+    if (read(lanes, &matrix.control->active) == 0) return;
+    const auto body = [k = *this](float& x, float& mean) {
+      mean = k.keep * mean + k.take * x * x;
+      const float root = sqrtf(mean) + k.eps;
+      x = k.gain * x / (root > 0 ? root : 1);
+    };
+    const int64_t at = sweep.offset(block);
+    each(lanes, sweep.length(block), body, matrix.data + at, matrix.state + sweep.rows * sweep.cols + at);
+  }
+};
+
 // NorMuon. A line is a row, or in its other dialect a column.
 
 struct RowSquares {

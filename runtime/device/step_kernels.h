@@ -15,7 +15,7 @@ namespace canzona {
 struct GroupControl {
   double lr, weight_decay, beta1, beta2, eps;
   int64_t idle_steps;  // first steps of a tensor in which its weights do not move
-  int64_t cautious, nesterov;
+  int64_t cautious, nesterov, lion;
   const float* lr_address;  // if there is one, it is read in place of `lr`
 };
 
@@ -25,6 +25,7 @@ struct TensorControl {
   int active;    // whether this step updates the tensor
   int cautious;  // whether only the elements with D W >= 0 decay
   int nesterov;
+  int lion;              // in place of AdamW
   float gradient_scale;  // from the sum over replicas to the clipped mean
   float lr, decay;       // W = decay W - lr D
   float beta1, beta2, one_minus_beta1, one_minus_beta2, eps, first_correction,
@@ -35,6 +36,7 @@ struct StepOutcome {
   double gradient_norm;
   int skipped;
   int idle;  // no tensor has a gradient
+  int64_t zeros;
 };
 
 /// Weights that this rank updates: fp32 ones, bf16 ones, or bf16 ones with fp32 masters.
@@ -93,6 +95,7 @@ struct TensorMemory {
   float* second_moment;
   float* step;  // a count that the trainer keeps, in place of the engine's
   float* radii;
+  float* part_second_moment;  // of parts that get AdamW. Their first is in first_moment
 
   /// Calls `body` with the gradient, from an element on.
   template <class Body>
@@ -148,12 +151,15 @@ struct SumSquares {
   Tiles<OwnedTile> tiles;
   const TensorMemory* memory;
   double* sums;
+  bool counts_zeros = false;  // in place of that
 
   int64_t blocks() const { return tiles.count; }
   template <class Lanes>
   CANZONA_HD double operator()(int64_t block, const Lanes& lanes) const {
     const OwnedTile tile = read(lanes, tiles.first + block);
     const double sum = read(lanes, memory + tile.tensor).with_gradient(tile.at, [&](auto* gradient) {
+      if (counts_zeros)
+        return each(lanes, tile.count, [](auto g) { return widen(g) == 0 ? 1.0 : 0.0; }, gradient);
       return each(lanes, tile.count, [](auto g) { return double{widen(g)} * widen(g); }, gradient);
     });
     // A product, not a branch: inf or NaN in a copy that does not count must still skip the step.
@@ -223,6 +229,40 @@ struct SumSlices {
   }
 };
 
+/// Adds up `members` slices of `count` elements, in their order and in fp32. With one, it converts. One end
+/// is fp32, or both have one type, and all slices are aligned to 8 elements.
+struct AddSlices {
+  static constexpr int64_t kBlock = 8 * kGpuLanes;  // small, since each element has many terms
+  Pointer from, to;
+  int members;
+  int64_t count;
+
+  int64_t blocks() const { return (count + kBlock - 1) / kBlock; }
+  template <class Lanes>
+  CANZONA_HD void operator()(int64_t block, const Lanes& lanes) const {
+    const int64_t first = block * kBlock, n = count - first < kBlock ? count - first : kBlock;
+    visit_both(from + first, to + first, [&](const auto* in, auto* out) {
+      using In = Quad<std::remove_cv_t<std::remove_pointer_t<decltype(in)>>>;
+      using Out = Quad<std::remove_pointer_t<decltype(out)>>;
+      for (int member = 0; member < members; ++member) lanes.touch(in + member * count, n);
+      lanes.touch(out, n);
+      for (int64_t i = 4 * lanes.index; i < n; i += 4 * lanes.count) {
+        Quad<float> sum{};
+        for (int member = 0; member < members; ++member) {
+          const In term = *reinterpret_cast<const In*>(in + member * count + i);
+          sum = {sum.a + widen(term.a), sum.b + widen(term.b), sum.c + widen(term.c), sum.d + widen(term.d)};
+        }
+        Out result;
+        store(result.a, sum.a);
+        store(result.b, sum.b);
+        store(result.c, sum.c);
+        store(result.d, sum.d);
+        *reinterpret_cast<Out*>(out + i) = result;
+      }
+    });
+  }
+};
+
 /// Carries host data in the launch's own arguments, which needs no pinned buffer and no wait.
 struct WriteWords {
   static constexpr int kWords = 256;
@@ -253,7 +293,7 @@ struct ExpandBits {
 };
 
 /// Decides the step from what all ranks agreed on: the gradients' sum of squares, and for each tensor how
-/// many ranks have a gradient. `holders` is the sum of the latter.
+/// many ranks have a gradient. `holders` is the sum of the latter. The count of zeros follows `present`.
 struct Decide {
   const double* squares;
   const double* present;
@@ -261,6 +301,7 @@ struct Decide {
   const GroupControl* groups;
   const TensorMemory* memory;
   TensorControl* tensors;
+  TensorControl* parts;  // for the parts that get AdamW, or null
   StepOutcome* outcome;
   int64_t count;
   double to_mean;
@@ -275,32 +316,43 @@ struct Decide {
         max_norm > 0 && norm + 1e-6 > max_norm ? max_norm / (norm + 1e-6) : 1;  // as PyTorch does
     const bool finite = norm * clip < overflow_norm;
     if (block == 0 && lanes.index == 0)
-      write(lanes, outcome, StepOutcome{norm, finite ? 0 : 1, read(lanes, holders) == 0 ? 1 : 0});
+      write(lanes, outcome,
+            StepOutcome{norm, finite ? 0 : 1, read(lanes, holders) == 0 ? 1 : 0,
+                        static_cast<int64_t>(read(lanes, present + count))});
     each_index(lanes, block, count, [&](int64_t t) {
       TensorControl c = read(lanes, input(tensors + t));
-      const GroupControl group = read(lanes, groups + c.group);
       float* const kept_step = read(lanes, &memory[t].step);
       if (kept_step != nullptr) c.step = static_cast<int64_t>(read(lanes, input(kept_step)));
       c.active = finite && read(lanes, present + t) > 0 ? 1 : 0;
       c.step += c.active;
       if (kept_step != nullptr) write(lanes, kept_step, static_cast<float>(c.step));
-      c.cautious = static_cast<int>(group.cautious);
-      c.nesterov = static_cast<int>(group.nesterov);
-      const double given_lr = group.lr_address != nullptr ? read(lanes, group.lr_address) : group.lr;
-      const double lr = c.step > group.idle_steps ? given_lr : 0;
-      const auto step = static_cast<double>(c.step > 0 ? c.step : 1);
       c.gradient_scale = static_cast<float>(to_mean * clip);
-      c.lr = static_cast<float>(lr);
-      c.decay = static_cast<float>(1 - lr * group.weight_decay);
-      c.beta1 = static_cast<float>(group.beta1);
-      c.beta2 = static_cast<float>(group.beta2);
-      c.one_minus_beta1 = static_cast<float>(1 - group.beta1);
-      c.one_minus_beta2 = static_cast<float>(1 - group.beta2);
-      c.eps = static_cast<float>(group.eps);
-      c.first_correction = static_cast<float>(1 / (1 - pow(group.beta1, step)));
-      c.second_correction = static_cast<float>(1 / sqrt(1 - pow(group.beta2, step)));
-      write(lanes, tensors + t, c);
+      write(lanes, tensors + t, under_group(lanes, c));
+      if (parts == nullptr) return;
+      c.group = read(lanes, input(&parts[t].group));
+      write(lanes, parts + t, under_group(lanes, c));
     });
+  }
+
+  template <class Lanes>
+  CANZONA_HD TensorControl under_group(const Lanes& lanes, TensorControl c) const {
+    const GroupControl group = read(lanes, groups + c.group);
+    c.lion = static_cast<int>(group.lion);
+    c.cautious = static_cast<int>(group.cautious);
+    c.nesterov = static_cast<int>(group.nesterov);
+    const double given_lr = group.lr_address != nullptr ? read(lanes, group.lr_address) : group.lr;
+    const double lr = c.step > group.idle_steps ? given_lr : 0;
+    const auto step = static_cast<double>(c.step > 0 ? c.step : 1);
+    c.lr = static_cast<float>(lr);
+    c.decay = static_cast<float>(1 - lr * group.weight_decay);
+    c.beta1 = static_cast<float>(group.beta1);
+    c.beta2 = static_cast<float>(group.beta2);
+    c.one_minus_beta1 = static_cast<float>(1 - group.beta1);
+    c.one_minus_beta2 = static_cast<float>(1 - group.beta2);
+    c.eps = static_cast<float>(group.eps);
+    c.first_correction = static_cast<float>(1 / (1 - pow(group.beta1, step)));
+    c.second_correction = static_cast<float>(1 / sqrt(1 - pow(group.beta2, step)));
+    return c;
   }
 };
 
@@ -361,9 +413,11 @@ struct ApplyDirections {
   }
 };
 
+/// Or Lion, which leaves the second moment alone.
 struct AdamW {
   Tiles<OwnedTile> tiles;
   Tensors tensors;
+  const int64_t* part_moments = nullptr;  // for tiles of parts: where each one's moments start
 
   int64_t blocks() const { return tiles.count; }
   template <class Lanes>
@@ -378,11 +432,19 @@ struct AdamW {
       const float denominator = sqrtf(v) * c.second_correction + c.eps;
       return c.decay * weight - c.lr * c.first_correction * m / (denominator > 0 ? denominator : 1);
     };
+    const auto lion = [=](float weight, auto summed, float& m) {
+      const float g = widen(summed) * c.gradient_scale;
+      const float mixture = c.beta1 * m + c.one_minus_beta1 * g;
+      m = c.beta2 * m + c.one_minus_beta2 * g;
+      return c.decay * weight - (mixture > 0 ? c.lr : (mixture < 0 ? -c.lr : 0));
+    };
     const TensorMemory memory = read(lanes, tensors.memory + tile.tensor);
+    const int64_t at = part_moments != nullptr ? read(lanes, part_moments + block) : tile.at;
+    float* const second = part_moments != nullptr ? memory.part_second_moment : memory.second_moment;
+    const Weights weights = memory.weights + tile.at;
     memory.with_gradient(tile.at, [&](auto* gradient) {
-      (memory.weights + tile.at)
-          .update(lanes, tile.count, body, gradient, memory.first_moment + tile.at,
-                  memory.second_moment + tile.at);
+      if (c.lion != 0) return weights.update(lanes, tile.count, lion, gradient, memory.first_moment + at);
+      weights.update(lanes, tile.count, body, gradient, memory.first_moment + at, second + at);
     });
   }
 };

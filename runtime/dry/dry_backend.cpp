@@ -15,7 +15,10 @@ class DryCommunicator final : public Communicator {
   std::string describe() const override { return "no peers"; }
   bool cancel() override { return true; }
 
-  void start(const Collective& collective) override {
+  bool keeps_order() const override { return true; }
+
+  void start(const Convoy& convoy) override {
+    const Collective& collective = convoy.first();
     const std::vector<int>& ranks = groups_.members[collective.group];
     const int members = count_of(ranks);
     const Links links(device_.hardware(), ranks[0], ranks[1] - ranks[0], members,
@@ -25,13 +28,14 @@ class DryCommunicator final : public Communicator {
     for (int launch = 0; launch < launches; ++launch) {
       if (launches > 1 && collective.counts[launch] == 0) continue;
       last = device_.record_transfer(
-          collective, launches > 1 ? links.ring_seconds(bytes(collective, collective.counts[launch]))
-                                   : seconds(collective, links, members));
+          collective, launches > 1 ? links.rooted_seconds(bytes(collective, collective.counts[launch]))
+                                   : seconds(convoy, links, members));
     }
   }
 
-  void await(const Collective& collective) override {
-    if (const int last = last_transfers_.at(&collective); last >= 0) device_.record_await(collective, last);
+  void await(const Convoy& convoy) override {
+    if (const int last = last_transfers_.at(&convoy.first()); last >= 0)
+      device_.record_await(convoy.first(), last);
   }
 
  private:
@@ -39,15 +43,18 @@ class DryCommunicator final : public Communicator {
     return static_cast<double>(count * bytes_of(c.dtype));
   }
 
-  static double seconds(const Collective& c, const Links& links, int members) {
+  static double seconds(const Convoy& convoy, const Links& links, int members) {
+    const Collective& c = convoy.first();
+    if (convoy.busiest_bytes > 0) return links.exchange_seconds(static_cast<double>(convoy.busiest_bytes));
     const auto total = [&](const int64_t* counts) {
       return std::accumulate(counts, counts + members, int64_t{0});
     };
     if (c.kind == CANZONA_ALL_REDUCE) return links.all_reduce_seconds(bytes(c, c.counts[0]));
     if (c.kind == CANZONA_ALL_TO_ALL)
       return links.exchange_seconds(bytes(c, std::max(total(c.counts), total(c.received_counts))));
-    // On a ring, each link carries every slice but one.
-    return links.ring_seconds(bytes(c, total(c.counts) - *std::min_element(c.counts, c.counts + members)));
+    std::vector<double> slices(members);
+    for (int member = 0; member < members; ++member) slices[member] = bytes(c, c.counts[member]);
+    return links.slices_seconds(slices);
   }
 
   DryDevice& device_;

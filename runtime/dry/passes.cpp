@@ -26,8 +26,16 @@ struct Counter {
     return update_bytes(memory.items(table + tensor, 1)[0].weights);
   }
 
+  int64_t gradient_bytes(const TensorMemory* table, int tensor) const {
+    return memory.items(table + tensor, 1)[0].is_bf16 != 0 ? 2 : 4;
+  }
+
   Pass operator()(const SumSquares& k) const {
-    return {"SumSquares", sum(k.tiles, [](const OwnedTile& t) { return 4 * t.count; })};
+    return {"SumSquares",
+            sum(k.tiles, [&](const OwnedTile& t) { return gradient_bytes(k.memory, t.tensor) * t.count; })};
+  }
+  Pass operator()(const AddSlices& k) const {
+    return {"AddSlices", (k.members * bytes_of(k.from.type) + bytes_of(k.to.type)) * k.count};
   }
   Pass operator()(const CopyTiles& k) const {
     return {"CopyTiles", sum(k.tiles, [&](const CopyTile& t) {
@@ -42,7 +50,9 @@ struct Counter {
   }
   Pass operator()(const AdamW& k) const {
     return {"AdamW", sum(k.tiles, [&](const OwnedTile& t) {
-              return (20 + weight_bytes(k.tensors.memory, t.tensor)) * t.count;
+              return (16 + gradient_bytes(k.tensors.memory, t.tensor) +
+                      weight_bytes(k.tensors.memory, t.tensor)) *
+                     t.count;
             })};
   }
   Pass operator()(const BallTileSums& k) const {
@@ -90,6 +100,13 @@ struct Counter {
   Pass operator()(const WeighLines& /*k*/) const { return {"WeighLines", 0}; }
   Pass operator()(const ScaleLines& k) const { return {"ScaleLines", 8 * elements_in(k.sweep)}; }
 
+  Pass operator()(const NormalizeElements& k) const {
+    return {"NormalizeElements", 16 * elements_in(k.sweep)};
+  }
+
+  Pass operator()(const StartRoots& k) const { return {"StartRoots", 2 * bytes_in(k.to)}; }
+  Pass operator()(const FinishRoots& k) const { return {"FinishRoots", 2 * bytes_in(k.to)}; }
+  Pass operator()(const WhitenRows& k) const { return {"WhitenRows", 2 * bytes_in(k.matrix)}; }
   Pass operator()(const FlagNotFinite& k) const { return {"FlagNotFinite", bytes_in(k.matrix)}; }
   Pass operator()(const ByStatus& k) const { return {"ByStatus", k.clears ? 0 : 2 * bytes_in(k.to)}; }
   Pass operator()(const Moments& k) const { return {"Moments", 6 * bytes_in(k.out)}; }

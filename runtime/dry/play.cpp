@@ -41,11 +41,33 @@ EngineOptions engine_options(const Plan& plan, const PlayOptions& given, DryDevi
                         .flat = {.wire = given.wire, .tp_wire = given.tp_wire},
                         .gathers_ahead = given.gathers_ahead};
   if (!options.optimizer) options.optimizer = std::make_unique<CostedOptimizer>(plan, device);
-  options.groups = {{plan.options.optimizer, plan.settings, options.optimizer->idle_steps()},
-                    {"adamw", complete_settings("adamw", {})}};
-  for (const Tensor& tensor : plan.manifest.tensors)
-    options.tensor_groups.push_back(tensor.update == Update::kMatrix ? 0 : 1);
+  ParameterGroups& groups = options.groups;
+  groups.all = {{plan.options.optimizer, plan.settings, options.optimizer->idle_steps(plan.settings)},
+                {"adamw", complete_settings("adamw", {})}};
+  for (const Tensor& tensor : plan.manifest.tensors) {
+    groups.of_tensors.push_back(tensor.update == Update::kMatrix ? 0 : 1);
+    if (tensor.has_elementwise_parts()) groups.of_parts.resize(plan.manifest.tensors.size(), 1);
+  }
   return options;
+}
+
+/// Stands for the trainer's next pass. It has only the products with the matrices, and one expert for each
+/// token.
+void play_forward(Engine& engine, DryDevice& device, int64_t tokens) {
+  const RankLayout& layout = engine.layout();
+  for (int t = 0; t < count_of(layout.tensors); ++t) {
+    if (!layout.holds(t)) continue;
+    engine.await_parameters(t);
+    const Tensor& tensor = layout.tensor(t);
+    if (tensor.update != Update::kMatrix) continue;
+    const double share =
+        tensor.experts > 0 ? static_cast<double>(layout.plan->topology.ep) / tensor.experts : 1;
+    const double flops =
+        2 * share * static_cast<double>(tokens) * static_cast<double>(layout.tensors[t].numel);
+    const Phase phase(device, "forward");
+    device.record_work("forward: " + tensor.name,
+                       {.product_seconds = flops / device.hardware().flops_per_second});
+  }
 }
 
 }  // namespace
@@ -66,16 +88,17 @@ Played play(const std::shared_ptr<const Plan>& plan, int rank, const PlayOptions
   const bool waits = plan->settings.contains("start_preconditioning_step");
   const auto start =
       static_cast<int64_t>(waits ? number_of(plan->settings, "start_preconditioning_step") : 0);
-  const int64_t before = round_up(std::max<int64_t>(start, 2), period) + engine.optimizer().idle_steps() - 1;
+  const int64_t before =
+      round_up(std::max<int64_t>(start, 2), period) + engine.optimizer().idle_steps(plan->settings) - 1;
   engine.controls().set_steps(std::vector(layout->tensors.size(), before));
   Played played;
   for (int kind = 0; kind < (period > 1 ? 2 : 1); ++kind) {
     engine.step({});
-    engine.await_parameters(-1);
+    play_forward(engine, device, options.tokens);
     played.steps.push_back(device.take_recording());
   }
-  played.state_bytes = engine.session().bytes(Session::Use::kState);
-  played.scratch_bytes = engine.session().bytes(Session::Use::kScratch) + device.workspace_bytes();
+  played.state_bytes = engine.session().state_bytes();
+  played.scratch_bytes = engine.session().scratch_bytes();
   played.device_bytes = device.held_bytes();
   return played;
 }

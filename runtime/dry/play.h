@@ -10,6 +10,7 @@ struct PlayOptions {
   Scalar wire = Scalar::kFp32;
   Scalar tp_wire = Scalar::kFp32;
   int gathers_ahead = 0;
+  int64_t tokens = 0;  // of the forward pass that awaits the gathers
 };
 
 struct Played {

@@ -48,6 +48,7 @@ Timeline replay(std::span<const Recording> group, int member, bool one_queue) {
     const MakeUp made =
         run_part(alone ? group.subspan(member, 1) : group, part, alone ? 0 : member, one_queue, events);
     (alone ? timeline.around : timeline.update).add(made);
+    if (part == Recording::kGathers) timeline.forward = made;
     const double start =
         part == Recording::kReductions ? -made.seconds() : (alone ? timeline.update.seconds() : 0);
     for (const auto& [request, begin, end] : events) {

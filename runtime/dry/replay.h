@@ -14,7 +14,8 @@ struct Event {
 
 struct Timeline {
   MakeUp update;
-  MakeUp around;  // the kernels of the other two parts
+  MakeUp around;   // the kernels of the other two parts
+  MakeUp forward;  // the last part alone
   int collective_launches = 0;
   double bucket_seconds = 0;
   std::vector<Event> events;

@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "runtime/engine/tiling.h"
-
 namespace canzona {
 
 BucketTraffic::BucketTraffic(Session& session, const RankLayout& layout, const FlatBuffers& flat,
@@ -11,9 +9,14 @@ BucketTraffic::BucketTraffic(Session& session, const RankLayout& layout, const F
     : session_(session),
       layout_(layout),
       flat_(flat),
+      gather_is_due_(layout.buckets.size()),
       marked_(layout.tensors.size()),
       gathers_ahead_(gathers_ahead) {
-  for (int index = 0; index < count_of(layout.buckets); ++index) lanes_.push_back(make_lane(index));
+  for (const canzona_group group : {CANZONA_DATA, CANZONA_EXPERT_DATA}) {
+    reductions_.emplace_back(session, layout, flat, group);
+    gathers_.emplace_back(session, layout, flat, group);
+  }
+  for (int index = 0; index < count_of(layout.buckets); ++index) buckets_.push_back(prepare_ties(index));
 }
 
 /// Peers may be waiting for gathers that this rank has not started.
@@ -25,44 +28,22 @@ BucketTraffic::~BucketTraffic() {
   }
 }
 
-BucketTraffic::Lane BucketTraffic::make_lane(int index) {
-  const LocalBucket& bucket = layout_.buckets[index];
-  const canzona_dtype dtype = public_dtype(bucket.dtype);
-  const Pointer gradients{flat_.gradient(bucket)};
+/// Every stage cuts its copy alike, so each owner deals with its counterparts alone.
+BucketTraffic::Progress BucketTraffic::prepare_ties(int index) {
+  const RankBucket& bucket = layout_.buckets[index];
   const Span slice = bucket.slice;
-  Lane lane;
-  Pointer wire = gradients;
-  if (flat_.wire != Scalar::kFp32 && layout_.groups.size(bucket.group) > 1) {
-    wire = {session_.allocate<Bf16>(bucket.bucket->numel, Session::Use::kScratch), flat_.wire};
-    const auto copy = [&](Pointer from, Pointer to, Span span) {
-      std::vector<CopyTile> tiles;
-      add_tiles(tiles, from + span.begin, 0, to + span.begin, 0, 1, span.size(), 0);
-      return session_.upload(tiles);
-    };
-    lane.to_wire = copy(gradients, wire, {0, bucket.bucket->numel});
-    lane.from_wire = copy(wire, gradients, slice);
-  }
-  lane.reduce =
-      &session_.prepare(CANZONA_REDUCE_SCATTER, bucket.group, transport_dtype(flat_.wire), wire.address,
-                        bucket.slice_numel, fmt::format("reduce-scatter of bucket {}", index));
-  lane.gather = &session_.prepare(CANZONA_ALL_GATHER, bucket.group, dtype, flat_.parameter(bucket),
-                                  bucket.slice_numel, fmt::format("all-gather of bucket {}", index));
-  lane.gather->rehearsal = gradients.address;
-  if (bucket.buffer->tied && slice.size() > 0) {
-    // Every stage cuts its copy alike, so each owner deals with its counterparts alone.
-    std::vector<int64_t> counts;
-    for (const int rank : layout_.groups.members[CANZONA_TIED]) {
-      counts.push_back(layout_.plan->topology.stage_of(rank) == bucket.buffer->stage ? slice.size() : 0);
-    }
-    lane.reduce_tied = &session_.prepare(CANZONA_REDUCE_SCATTER, CANZONA_TIED, CANZONA_FP32,
-                                         flat_.gradient(bucket, slice.begin), counts,
-                                         fmt::format("tied reduce of bucket {}", index));
-    lane.gather_tied =
-        &session_.prepare(CANZONA_ALL_GATHER, CANZONA_TIED, dtype, flat_.parameter(bucket, slice.begin),
-                          counts, fmt::format("tied broadcast of bucket {}", index));
-    lane.gather_tied->rehearsal = flat_.gradient(bucket, slice.begin);
-  }
-  return lane;
+  if (!bucket.buffer->tied || slice.size() == 0) return {};
+  std::vector<int64_t> counts;
+  for (const int rank : layout_.groups.members[CANZONA_TIED])
+    counts.push_back(layout_.plan->topology.stage_of(rank) == bucket.buffer->stage ? slice.size() : 0);
+  const auto prepare = [&](canzona_collective_kind kind, Pointer data, std::string_view what) {
+    return &session_.prepare(kind, CANZONA_TIED, transport_dtype(data.type), data.address, counts,
+                             fmt::format("tied {} of bucket {}", what, index));
+  };
+  const Progress ties{prepare(CANZONA_REDUCE_SCATTER, flat_.gradient(bucket, slice.begin), "reduce"),
+                      prepare(CANZONA_ALL_GATHER, flat_.parameter(bucket, slice.begin), "broadcast")};
+  carry_parameters(*ties.gather_tied, flat_, bucket);
+  return ties;
 }
 
 void BucketTraffic::mark(int tensor, bool ready) {
@@ -73,77 +54,86 @@ void BucketTraffic::mark(int tensor, bool ready) {
   }
   marked_[tensor] = true;
   ++marks_;
-  ++lanes_[layout_.tensors[tensor].bucket].marked;
+  ++buckets_[layout_.tensors[tensor].bucket].marked;
   any_ready_ |= ready;
-  while (any_ready_ && started_ < count_of(lanes_) &&
-         lanes_[started_].marked == count_of(layout_.buckets[started_].bucket->slots))
+  while (any_ready_ && started_ < count_of(buckets_) &&
+         buckets_[started_].marked == count_of(layout_.buckets[started_].bucket->slots))
     start_next();
 }
 
 void BucketTraffic::start_next() {
-  const Lane& lane = lanes_[started_++];
-  session_.device().launch(CopyTiles{lane.to_wire, nullptr});
-  session_.start(*lane.reduce);
+  reductions_[route_of(started_)].start(started_);
+  ++started_;
 }
 
 void BucketTraffic::finish_reductions() {
-  while (started_ < count_of(lanes_)) start_next();
-  for (Lane& lane : lanes_) {
-    session_.await(*lane.reduce);
-    session_.device().launch(CopyTiles{lane.from_wire, nullptr});
-  }
+  while (started_ < count_of(buckets_)) start_next();
+  for (Reductions& route : reductions_) route.start_rest();
+  for (Reductions& route : reductions_) route.finish();
   forget_marks();
 }
 
 void BucketTraffic::forget_marks() {
-  for (Lane& lane : lanes_) lane.marked = 0;
+  for (Progress& bucket : buckets_) bucket.marked = 0;
   any_ready_ = false;
   marked_.assign(marked_.size(), false);
   marks_ = started_ = 0;
 }
 
 void BucketTraffic::reduce_tied() {
-  for (const Lane& lane : lanes_) {
-    if (lane.reduce_tied == nullptr) continue;
-    session_.start(*lane.reduce_tied);
-    session_.await(*lane.reduce_tied);
+  for (const Progress& bucket : buckets_) {
+    if (bucket.reduce_tied == nullptr) continue;
+    session_.start(*bucket.reduce_tied);
+    session_.await(*bucket.reduce_tied);
+  }
+}
+
+void BucketTraffic::zero(const RankBucket& bucket, Span span) {
+  session_.device().zero(flat_.gradient(bucket, span.begin).address,
+                         span.size() * bytes_of(bucket.gradient_dtype));
+}
+
+void BucketTraffic::zero_mirrors() {
+  for (const RankBucket& bucket : layout_.buckets) {
+    if (bucket.mirror) zero(bucket, bucket.slice);
   }
 }
 
 void BucketTraffic::zero_foreign_slices() {
-  for (const LocalBucket& bucket : layout_.buckets) {
-    session_.device().zero(flat_.gradient(bucket), 4 * bucket.slice.begin);
-    session_.device().zero(flat_.gradient(bucket, bucket.slice.end),
-                           4 * (bucket.bucket->numel - bucket.slice.end));
+  for (const RankBucket& bucket : layout_.buckets) {
+    zero(bucket, {0, bucket.slice.begin});
+    zero(bucket, {bucket.slice.end, bucket.padded_numel});
   }
 }
 
 void BucketTraffic::start_gathers(const std::function<bool(int)>& wanted) {
-  for (int bucket = count_of(lanes_) - 1; bucket >= 0; --bucket) {
-    Lane& lane = lanes_[bucket];
-    lane.gather_is_due = !wanted || wanted(bucket);
-    if (lane.gather_tied == nullptr || !lane.gather_is_due) continue;
-    session_.start(*lane.gather_tied);
-    session_.await(*lane.gather_tied);
+  for (int bucket = count_of(buckets_) - 1; bucket >= 0; --bucket) {
+    gather_is_due_[bucket] = !wanted || wanted(bucket);
+    Transfer* const tied = buckets_[bucket].gather_tied;
+    if (tied == nullptr || !gather_is_due_[bucket]) continue;
+    session_.start(*tied);
+    session_.await(*tied);
   }
-  gathered_from_ = count_of(lanes_);
-  start_gathers_down_to(gathers_ahead_ > 0 ? count_of(lanes_) - gathers_ahead_ : 0);
+  for (Gathers& route : gathers_) route.begin(gather_is_due_);
+  gathered_from_ = count_of(buckets_);
+  start_gathers_down_to(gathers_ahead_ > 0 ? count_of(buckets_) - gathers_ahead_ : 0);
 }
 
 /// In forward order.
 void BucketTraffic::start_gathers_down_to(int bucket) {
   while (gathered_from_ > std::max(bucket, 0)) {
-    if (Lane& lane = lanes_[--gathered_from_]; lane.gather_is_due) session_.start(*lane.gather);
+    if (gather_is_due_[--gathered_from_]) gathers_[route_of(gathered_from_)].start(gathered_from_);
   }
 }
 
 void BucketTraffic::await_gather(int bucket) {
   start_gathers_down_to(bucket - gathers_ahead_);
-  session_.await(*lanes_[bucket].gather);
+  gathers_[route_of(bucket)].await(bucket);
+  gather_is_due_[bucket] = false;
 }
 
 void BucketTraffic::await_gathers() {
-  for (int bucket = count_of(lanes_) - 1; bucket >= 0; --bucket) await_gather(bucket);
+  for (int bucket = count_of(buckets_) - 1; bucket >= 0; --bucket) await_gather(bucket);
 }
 
 }  // namespace canzona

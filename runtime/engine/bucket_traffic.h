@@ -1,24 +1,8 @@
 #pragma once
 
-#include "runtime/engine/layout.h"
-#include "runtime/engine/session.h"
+#include "runtime/engine/routes.h"
 
 namespace canzona {
-
-/// The rank's two flat buffers, and the types in which gradients travel over DP, and matrices over TP.
-struct FlatBuffers {
-  char* parameters = nullptr;
-  float* gradients = nullptr;
-  Scalar wire = Scalar::kFp32;
-  Scalar tp_wire = Scalar::kFp32;
-
-  float* gradient(const LocalBucket& bucket, int64_t at = 0) const {
-    return gradients + bucket.gradient_offset + at;
-  }
-  char* parameter(const LocalBucket& bucket, int64_t at = 0) const {
-    return parameters + bucket.parameter_offset + at * bytes_of(bucket.dtype);
-  }
-};
 
 /// Moves gradients to their owners and parameters back, bucket by bucket, in the same order on all ranks.
 class BucketTraffic {
@@ -36,6 +20,8 @@ class BucketTraffic {
   void finish_reductions();
   /// Adds the other stages' sums of tied gradients to the owner's.
   void reduce_tied();
+  /// After that, so that a second such sum counts everything once.
+  void zero_mirrors();
   /// Keeps only the sums that this rank holds, so that a second reduction counts everything once.
   void zero_foreign_slices();
 
@@ -43,26 +29,29 @@ class BucketTraffic {
   void start_gathers(const std::function<bool(int)>& wanted = {});
   void await_gather(int bucket);
   void await_gathers();
+  /// Whether any that is due has not been awaited.
+  bool any_gathering() const { return std::ranges::count(gather_is_due_, true) > 0; }
 
  private:
-  struct Lane {
-    Transfer* reduce = nullptr;
-    Transfer* gather = nullptr;
+  struct Progress {
     Transfer* reduce_tied = nullptr;
     Transfer* gather_tied = nullptr;
-    Tiles<CopyTile> to_wire;
-    Tiles<CopyTile> from_wire;
     int marked = 0;
-    bool gather_is_due = false;
   };
-  Lane make_lane(int index);
+  Progress prepare_ties(int index);
+  /// The place of a bucket's group in reductions_ and gathers_.
+  int route_of(int bucket) const { return layout_.buckets[bucket].has_experts() ? 1 : 0; }
+  void zero(const RankBucket& bucket, Span span);
   void start_next();
   void start_gathers_down_to(int bucket);
 
   Session& session_;
   const RankLayout& layout_;
   FlatBuffers flat_;
-  std::vector<Lane> lanes_;
+  std::vector<Reductions> reductions_;
+  std::vector<Gathers> gathers_;
+  std::vector<Progress> buckets_;
+  std::vector<bool> gather_is_due_;
   std::vector<bool> marked_;
   int marks_ = 0;
   bool any_ready_ = false;

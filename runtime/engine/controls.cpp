@@ -7,29 +7,46 @@ namespace {
 constexpr auto kScratch = Session::Use::kScratch;
 }
 
-Controls::Controls(Session& session, const RankLayout& layout, std::vector<ParameterGroup> groups,
-                   std::vector<int> tensor_groups, const TensorTable& table)
+Controls::Controls(Session& session, const RankLayout& layout, ParameterGroups groups)
     : session_(session),
-      groups_(std::move(groups)),
-      tensor_groups_(std::move(tensor_groups)),
+      groups_(std::move(groups.all)),
+      tensor_groups_(std::move(groups.of_tensors)),
+      part_groups_(std::move(groups.of_parts)),
       replicas_(layout.plan->topology.replicas()),
-      table_(table),
-      held_(ceil_div(count_of(layout.tensors), 64)),
+      held_(count_of(layout.tensors) / 64 + 1),  // with a bit to spare, which clears the count of zeros
       host_groups_(groups_.size()),
-      host_tensors_(layout.tensors.size()),
-      device_present_(session.allocate<uint64_t>(count_of(held_), kScratch)),
-      device_groups_(session.allocate<GroupControl>(count_of(groups_), kScratch)),
-      tensors_(session.allocate<TensorControl>(count_of(host_tensors_), kScratch)),
-      outcome_(session.allocate<StepOutcome>(1, kScratch)),
-      partial_sums_(session.allocate<double>(table.all_tiles().count + 1, kScratch)),
-      agreed_(session.allocate<double>(2 + count_of(host_tensors_), kScratch)),
-      agreement_(session.prepare(CANZONA_ALL_REDUCE, CANZONA_WORLD, CANZONA_FP64, agreed_,
-                                 {1 + count_of(host_tensors_)}, "all-reduce of the gradient norm")) {
+      host_tensors_(layout.tensors.size()) {
   for (int t = 0; t < count_of(host_tensors_); ++t) {
     if (layout.holds(t)) held_[t / 64] |= uint64_t{1} << (t % 64);
   }
   forget_absences();
-  set_steps(std::vector<int64_t>(host_tensors_.size()));
+}
+
+void Controls::attach(const TensorTable& table) {
+  const int count = count_of(host_tensors_);
+  device_present_ = session_.allocate<uint64_t>(count_of(held_), kScratch);
+  device_groups_ = session_.allocate<GroupControl>(count_of(groups_), kScratch);
+  tensors_ = session_.allocate<TensorControl>(count, kScratch);
+  parts_ = session_.allocate<TensorControl>(count_of(part_groups_), kScratch);
+  outcome_ = session_.allocate<StepOutcome>(1, kScratch);
+  partial_sums_ = session_.allocate<double>(table.all_tiles().count + 1, kScratch);
+  agreed_ = session_.allocate<double>(3 + count, kScratch);
+  agreement_ = &session_.prepare(CANZONA_ALL_REDUCE, CANZONA_WORLD, CANZONA_FP64, agreed_, {2 + count},
+                                 "all-reduce of the gradient norm");
+  std::vector<TensorControl> parts;
+  parts.reserve(part_groups_.size());
+  for (const int group : part_groups_) parts.push_back({.group = group});
+  if (!parts.empty()) session_.device().upload(parts_, parts.data(), count * int64_t{sizeof(TensorControl)});
+  session_.device().upload(outcome_, &host_outcome_, sizeof host_outcome_);
+  set_steps(steps());
+  table_ = &table;
+}
+
+void Controls::detach() {
+  if (table_ == nullptr) return;
+  download();
+  host_outcome_ = outcome();
+  table_ = nullptr;
 }
 
 ParameterGroup& Controls::checked_group(int group) {
@@ -53,15 +70,28 @@ bool Controls::decays_by(int group, std::string_view mode) const {
          word_of(settings(group), "weight_decay_mode") == mode;
 }
 
+void Controls::add_up(bool counts_zeros, double* total) {
+  const Tiles<OwnedTile> tiles = table_->all_tiles();
+  session_.device().launch(SumSquares{tiles, table_->device(), partial_sums_, counts_zeros});
+  session_.device().launch(SumRuns{partial_sums_, tiles.count + 1, 1, total});
+}
+
 void Controls::measure(double* squares) {
   Device& device = session_.device();
-  const Tiles<OwnedTile> tiles = table_.all_tiles();
   session_.write_words(device_present_, present_.data(), present_.size() * sizeof(uint64_t));
-  device.launch(ExpandBits{device_present_, agreed_ + 1, count_of(host_tensors_)});
-  device.launch(SumSquares{tiles, table_.device(), partial_sums_});
-  if (present_ != held_) device.launch(FindPresent{tiles, partial_sums_, agreed_ + 1});
-  device.launch(SumRuns{partial_sums_, tiles.count + 1, 1, squares != nullptr ? squares : agreed_});
+  device.launch(ExpandBits{device_present_, agreed_ + 1, count_of(host_tensors_) + 1});
+  add_up(false, squares != nullptr ? squares : agreed_);
+  if (present_ != held_) device.launch(FindPresent{table_->all_tiles(), partial_sums_, agreed_ + 1});
   forget_absences();
+}
+
+void Controls::count_zeros() { add_up(true, agreed_ + 1 + count_of(host_tensors_)); }
+
+double Controls::find_norm(const StepOptions& options) {
+  double squares = 0;
+  add_up(false, agreed_);
+  session_.device().download(&squares, agreed_, sizeof squares);
+  return std::sqrt(session_.add_up({squares}, "all-reduce of the gradient norm")[0]) * to_mean(options);
 }
 
 void Controls::decide(const StepOptions& options, double overflow_norm, const double* squares) {
@@ -78,18 +108,19 @@ void Controls::decide(const StepOptions& options, double overflow_norm, const do
                        groups_[g].idle_steps,
                        decays_by(static_cast<int>(g), "cautious") ? 1 : 0,
                        value("nesterov") != 0 ? 1 : 0,
+                       settings.contains("rule") && word_of(settings, "rule") == "lion" ? 1 : 0,
                        groups_[g].lr_address};
   }
   Device& device = session_.device();
   const int count = count_of(host_tensors_);
   session_.write_words(device_groups_, host_groups_.data(), host_groups_.size() * sizeof(GroupControl));
-  session_.start(agreement_);
-  session_.await(agreement_);
-  double* const holders = agreed_ + 1 + count;
+  session_.start(*agreement_);
+  session_.await(*agreement_);
+  double* const holders = agreed_ + 2 + count;
   device.launch(SumRuns{agreed_ + 1, count, 1, holders});
-  const double to_mean = 1 / ((options.reduced ? 1 : replicas_) * options.loss_scale);
   device.launch(Decide{squares != nullptr ? squares : agreed_, agreed_ + 1, holders, device_groups_,
-                       table_.device(), tensors_, outcome_, count, to_mean, options.max_norm, overflow_norm});
+                       table_->device(), tensors_, parts_, outcome_, count, to_mean(options),
+                       options.max_norm, overflow_norm});
 }
 
 void Controls::download() {
@@ -98,13 +129,13 @@ void Controls::download() {
 }
 
 StepOutcome Controls::outcome() const {
-  StepOutcome outcome{};
-  session_.device().download(&outcome, outcome_, sizeof outcome);
+  StepOutcome outcome = host_outcome_;
+  if (table_ != nullptr) session_.device().download(&outcome, outcome_, sizeof outcome);
   return outcome;
 }
 
 std::vector<int64_t> Controls::steps() {
-  download();
+  if (table_ != nullptr) download();
   std::vector<int64_t> steps(host_tensors_.size());
   std::ranges::transform(host_tensors_, steps.begin(), &TensorControl::step);
   return steps;

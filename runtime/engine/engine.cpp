@@ -9,35 +9,151 @@
 namespace canzona {
 
 Engine::Engine(EngineSetup setup) : EngineCore(setup) {
-  session_.together("start-up", [&] { build(setup.make_options()); });
-  if (session_.add_up({holdings_->uses_hyperball() ? 1.0 : 0.0}, "start-up")[0] > 0)
-    session_.together("start-up", [&] { holdings_->prepare_hyperball(); });
-  connect(flat_.wire, flat_.tp_wire);
-  const auto size = [](int64_t bytes) { return format_bytes(static_cast<double>(bytes)); };
-  session_.log(LogLevel::kInfo, "memory: {} of parameters, {} of gradients, {} of state, {} of scratch",
-               size(layout_->parameter_bytes), size(4 * layout_->gradient_numel),
-               size(session_.bytes(Session::Use::kState)),
-               size(session_.bytes(Session::Use::kScratch) + session_.device().workspace_bytes()));
-}
-
-void Engine::build(EngineOptions options) {
+  EngineOptions options;
+  session_.together("start-up", [&] { options = setup.make_options(); });
   optimizer_ = std::move(options.optimizer);
   flat_ = options.flat;
-  if (flat_.parameters == nullptr)
-    flat_.parameters = session_.allocate<char>(layout_->parameter_bytes, Session::Use::kBuffer);
-  if (flat_.gradients == nullptr)
-    flat_.gradients =
-        static_cast<float*>(session_.allocate_bytes(4 * layout_->gradient_numel, Session::Use::kBuffer));
-  session_.device().zero(flat_.gradients, 4 * layout_->gradient_numel);
-  traffic_.emplace(session_, *layout_, flat_, options.gathers_ahead);
-  table_.emplace(session_, *layout_, true);
+  owns_parameters_ = flat_.parameters == nullptr;
+  owns_gradients_ = flat_.gradients == nullptr;
+  gathers_ahead_ = options.gathers_ahead;
+  registration_ = options.registration;
+  session_.memory().registers_buffers = registration_ != CANZONA_UNREGISTERED;
+  settle_tiles(options.groups);
+  controls_.emplace(session_, *layout_, std::move(options.groups));
+  session_.together("start-up", [&] {
+    if (!owns_gradients_) session_.device().zero(flat_.gradients, layout_->gradient_bytes);
+    build();
+  });
+  any_uses_hyperball_ = session_.add_up({holdings_->uses_hyperball() ? 1.0 : 0.0}, "start-up")[0] > 0;
+  if (any_uses_hyperball_) session_.together("start-up", [&] { holdings_->prepare_hyperball(); });
+  require_equal(std::to_string(registration_), "registrations of their buffers");
+  connect(flat_.wire, flat_.tp_wire);
+  register_buffers();
+  session_.rehearse();
+  const auto size = [](int64_t bytes) { return format_bytes(static_cast<double>(bytes)); };
+  session_.log(LogLevel::kInfo, "memory: {} of parameters, {} of gradients, {} of state, {} of scratch",
+               size(layout_->parameter_bytes), size(layout_->gradient_bytes), size(session_.state_bytes()),
+               size(session_.scratch_bytes()));
+}
+
+/// The plan's tiles are right only for the plan's own setting, and a trainer may give another.
+void Engine::settle_tiles(const ParameterGroups& groups) {
+  const int64_t side = layout_->plan->options.split.tile;
+  if (side == 0) return;
+  constexpr std::string_view kLimit = "max_preconditioner_dim";
+  const bool differs = std::ranges::any_of(groups.all, [&](const ParameterGroup& group) {
+    return group.settings.contains(kLimit) && number_of(group.settings, kLimit) != static_cast<double>(side);
+  });
+  if (session_.add_up({differs ? 1.0 : 0.0}, "start-up")[0] == 0) return;
+  auto joined = std::make_shared<RankLayout>(*layout_);
+  joined->join_tiles();
+  layout_ = std::move(joined);
+  if (layout_->rank() == 0)
+    session_.warn(
+        fmt::format("the plan spreads tiles of {}, and this run has another {}, so each matrix is updated on "
+                    "one GPU and the work "
+                    "is not level; plan with the same --set",
+                    side, kLimit));
+}
+
+void Engine::build() {
+  if (owns_parameters_)
+    flat_.parameters = session_.allocate<char>(layout_->parameter_bytes, Session::Use::kParameters);
+  if (owns_gradients_)
+    flat_.gradients = session_.allocate<char>(layout_->gradient_bytes, Session::Use::kGradients);
+  session_.memory().work_in(flat_.gradients, SpareRoom(*layout_));
+  traffic_.emplace(session_, *layout_, flat_, gathers_ahead_);
+  table_.emplace(session_, *layout_, true, true);
   table_->set(allocate_slices(session_, *layout_, flat_));
-  controls_.emplace(session_, *layout_, std::move(options.groups), std::move(options.tensor_groups), *table_);
+  controls_->attach(*table_);
   holdings_.emplace(session_, *layout_, *controls_, flat_);
   schedule_matrices(schedule_, *holdings_, *optimizer_);
+  if (any_uses_hyperball_) holdings_->prepare_hyperball();
   state_ = std::move(holdings_->state);
   table_->list(state_);
   session_.device().finish();
+}
+
+/// NCCL's direct paths take a bucket to lie at the same offset on all ranks. The dense ones may not, if the
+/// buckets between them are those of different experts.
+void Engine::register_buffers() {
+  if (registration_ == CANZONA_UNREGISTERED) return;
+  const Plan& plan = *layout_->plan;
+  const auto offsets = [](const RankBuffers& buffers) {
+    std::vector<int64_t> all{buffers.parameter_bytes, buffers.gradient_bytes};
+    for (const RankBucket& bucket : buffers.buckets) {
+      if (!bucket.has_experts()) all.insert(all.end(), {bucket.parameter_offset, bucket.gradient_offset});
+    }
+    return all;
+  };
+  const Ties ties = find_ties(plan);
+  bool dense_agree = true;
+  for (int expert_rank = 0; expert_rank < plan.topology.ep; ++expert_rank) {
+    const int rank = plan.topology.grid(plan.topology.stage_of(layout_->rank()), expert_rank).first;
+    dense_agree &= offsets({plan, rank, ties, layout_->dtype}) == offsets(*layout_);
+  }
+  if (!dense_agree && layout_->groups.index[CANZONA_DATA] == 0)
+    session_.warn(
+        "the dense buckets lie at other offsets on other expert ranks, so only the experts' are registered");
+  for (const canzona_group group : {CANZONA_DATA, CANZONA_EXPERT_DATA}) {
+    if (group == CANZONA_DATA && !dense_agree) continue;
+    session_.register_memory(group, flat_.parameters, layout_->parameter_bytes,
+                             registration_ == CANZONA_SYMMETRIC);
+    session_.register_memory(group, flat_.gradients, layout_->gradient_bytes,
+                             registration_ == CANZONA_SYMMETRIC);
+  }
+}
+
+void Engine::dismantle() {
+  controls_->detach();
+  state_.clear();
+  schedule_ = {};
+  holdings_.reset();
+  table_.reset();
+  traffic_.reset();
+  session_.dismantle();
+  row_factors_ = {};
+  if (owns_parameters_) flat_.parameters = nullptr;
+  if (owns_gradients_) flat_.gradients = nullptr;
+}
+
+void Engine::offload() {
+  if (is_offloaded()) return;
+  settle("offload");
+  session_.memory().save_to_host();
+  dismantle();
+  session_.device().rest();
+  is_summed_ &= !owns_gradients_;
+}
+
+void Engine::reload(void* parameters, void* gradients) {
+  const auto next = [](char* now, void* given, bool is_ours, const char* name) {
+    if (given != nullptr && given != now && is_ours)
+      reject("the runtime allocates the {}, so their address must be NULL", name);
+    return given != nullptr ? static_cast<char*>(given) : now;
+  };
+  FlatBuffers moved = flat_;
+  moved.parameters = next(flat_.parameters, parameters, owns_parameters_, "parameters");
+  moved.gradients = next(flat_.gradients, gradients, owns_gradients_, "gradients");
+  moved.require_aligned();
+  if (!is_offloaded()) {
+    if (moved.parameters == flat_.parameters && moved.gradients == flat_.gradients) return;
+    if (traffic_->any_marked() || traffic_->any_gathering())
+      fail(Fault::kOrder,
+           "the buffers moved while they were in use; take the step and await the parameters first");
+    dismantle();
+  }
+  flat_ = moved;
+  try {
+    session_.device().wake();
+    build();
+  } catch (const OutOfMemory& error) {
+    dismantle();
+    session_.device().rest();
+    reject("{}; the state is kept, so free some memory and reload again", error.what());
+  }
+  session_.memory().forget_saved();
+  register_buffers();
 }
 
 int Engine::source_of(int tensor) const {
@@ -68,21 +184,33 @@ void Engine::resume_accumulation() {
   is_summed_ = false;
 }
 
-void Engine::step(const StepOptions& options) {
-  const auto [max_norm, loss_scale, reduced] = options;
+void Engine::check(const StepOptions& options) const {
+  const auto [max_norm, loss_scale, reduced, counts_zeros] = options;
   if (!(max_norm >= 0)) reject("max_gradient_norm is {}; it must not be negative", max_norm);
   if (!(loss_scale > 0) || std::isinf(loss_scale))
     reject("loss_scale is {}; it must be positive and finite", loss_scale);
   if (reduced && traffic_->any_ready())
     fail(Fault::kOrder,
          "gradients_reduced is set, but a gradient was marked ready, which starts a reduction");
+}
+
+double Engine::gradient_norm(const StepOptions& options) {
+  check(options);
+  if (!options.reduced) reduce_gradients();
+  traffic_->reduce_tied();
+  traffic_->zero_mirrors();
+  return controls_->find_norm(options);
+}
+
+void Engine::step(const StepOptions& options) {
+  check(options);
   session_.log(LogLevel::kDebug, "step {}", steps + 1);
   const Phase whole(session_.device(), "step");
   Device& device = session_.device();
   {
     const Phase phase(device, "reduce");
     traffic_->await_gathers();
-    if (std::exchange(is_summed_, false) || reduced) {
+    if (std::exchange(is_summed_, false) || options.reduced) {
       traffic_->forget_marks();
     } else {
       traffic_->finish_reductions();
@@ -92,16 +220,18 @@ void Engine::step(const StepOptions& options) {
   {
     const Phase phase(device, "norm");
     controls_->measure();
+    if (options.counts_zeros) controls_->count_zeros();
     controls_->decide(options, optimizer_->overflow_norm());
   }
   update(*holdings_);
   holdings_->apply_hyperball();
   const Phase phase(device, "gather");
   traffic_->start_gathers();
-  device.zero(flat_.gradients, 4 * layout_->gradient_numel);
+  device.zero(flat_.gradients, layout_->gradient_bytes);
 }
 
 void Engine::await_parameters(int tensor) {
+  if (is_offloaded()) return;
   if (tensor == -1) {
     traffic_->await_gathers();
   } else {

@@ -22,7 +22,6 @@ void EngineCore::connect(Scalar wire, Scalar tp_wire) {
                 "data types");
   require_equal(schedule_.shared_terms, "settings or precisions for their shared matrices", CANZONA_TENSOR);
   session_.connect_groups();
-  session_.rehearse();
 }
 
 /// A host group is a run of consecutive ranks, as the world is.
@@ -42,6 +41,7 @@ void EngineCore::update(Holdings& holdings) {
   {
     const Phase phase(session_.device(), "adamw");
     session_.device().launch(AdamW{table_->elementwise_tiles(), controls_->tensors()});
+    session_.device().launch(AdamW{table_->part_tiles(), controls_->parts(), table_->part_moments()});
   }
   update_matrices(schedule_, holdings, *controls_, *optimizer_);
   ++steps;

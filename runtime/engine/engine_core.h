@@ -7,11 +7,11 @@ namespace canzona {
 
 struct EngineOptions {
   std::unique_ptr<Optimizer> optimizer;
-  std::vector<ParameterGroup> groups;
-  std::vector<int> tensor_groups;
+  ParameterGroups groups;
   FlatBuffers flat;  // a null buffer is allocated
   bool wire_is_given = false;
   int gathers_ahead = 0;
+  canzona_registration registration = CANZONA_UNREGISTERED;
 };
 
 struct EngineSetup {
@@ -35,6 +35,7 @@ class EngineCore {
   virtual void list_state() = 0;
   const std::vector<StateEntry>& state() const { return state_; }
   int64_t steps = 0;
+  bool is_offloaded() const { return !table_; }
 
   const RankLayout& layout() const { return *layout_; }
   Session& session() { return session_; }

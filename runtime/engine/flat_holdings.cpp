@@ -7,12 +7,12 @@ namespace canzona {
 std::vector<TensorMemory> allocate_slices(Session& session, const RankLayout& layout,
                                           const FlatBuffers& flat) {
   std::vector<TensorMemory> memory(layout.tensors.size());
-  for (const LocalBucket& bucket : layout.buckets) {
+  for (const RankBucket& bucket : layout.buckets) {
     const Span slice = bucket.owned();
     const auto floats = [&](bool needed) {
       return needed ? session.allocate<float>(slice.size(), Session::Use::kState) : nullptr;
     };
-    void* parameters = flat.parameter(bucket, slice.begin);
+    void* parameters = flat.parameter(bucket, slice.begin).address;
     const Weights weights = bucket.dtype == DType::kFp32
                                 ? Weights{static_cast<float*>(parameters), nullptr}
                                 : Weights{floats(true), static_cast<Bf16*>(parameters)};
@@ -23,23 +23,33 @@ std::vector<TensorMemory> allocate_slices(Session& session, const RankLayout& la
       const Span owned = layout.tensors[slot.tensor].owned;
       if (owned.size() == 0) continue;
       const int64_t at = slot.offset + owned.begin - slice.begin;
-      memory[slot.tensor] = {.gradient = flat.gradient(bucket, slice.begin + at),
+      memory[slot.tensor] = {.gradient = flat.gradient(bucket, slice.begin + at).address,
+                             .is_bf16 = bucket.gradient_dtype == DType::kBf16 ? 1 : 0,
                              .spacing = 1,
                              .weights = weights + at,
                              .first_moment = moments ? exp_avg + at : nullptr,
                              .second_moment = moments ? exp_avg_sq + at : nullptr};
+      if (!layout.tensor(slot.tensor).has_elementwise_parts()) continue;
+      const int64_t numel = layout.sharded(slot.tensor).elementwise_numel(bucket.shard);
+      memory[slot.tensor].first_moment = session.allocate<float>(numel, Session::Use::kState);
+      memory[slot.tensor].part_second_moment = session.allocate<float>(numel, Session::Use::kState);
     }
   }
   return memory;
 }
 
 float* FlatHoldings::workplace(const ShardPiece& piece) const {
+  const Pointer there = gradient(piece);
+  return there.type == Scalar::kFp32 ? static_cast<float*>(there.address) : nullptr;
+}
+
+Pointer FlatHoldings::gradient(const ShardPiece& piece) const {
   const LocalTensor& tensor = layout.tensors[piece.matrix->tensor()];
   return flat_.gradient(layout.buckets[tensor.bucket], tensor.offset + piece.first());
 }
 
 void FlatHoldings::load(PassDraft& pass, const ShardPiece& piece, Pointer to, int64_t stride) {
-  add_tiles(pass.copy, Pointer{workplace(piece)}, piece.shard_cols, to, stride, piece.at.rows, piece.at.cols,
+  add_tiles(pass.copy, gradient(piece), piece.shard_cols, to, stride, piece.at.rows, piece.at.cols,
             piece.matrix->tensor());
 }
 
@@ -48,7 +58,7 @@ void FlatHoldings::deliver(PassDraft& pass, const ShardPiece& piece, Pointer fro
   const int64_t at = piece.first() - layout.tensors[tensor].owned.begin;
   if (!is_hyperball(*piece.matrix))
     return add_tiles(pass.apply, from, stride, at, piece.shard_cols, piece.at.rows, piece.at.cols, tensor);
-  const Pointer kept{workplace(piece)};
+  const Pointer kept = gradient(piece);
   add_tiles(pass.copy, from, stride, kept, piece.shard_cols, piece.at.rows, piece.at.cols, tensor);
   hyperball_.add(index_of(*piece.matrix), piece, at, kept, piece.shard_cols, !layout.is_duplicate(tensor));
 }

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "runtime/engine/bucket_traffic.h"
+#include "runtime/engine/flat_buffers.h"
 #include "runtime/engine/hyperball.h"
 
 namespace canzona {
@@ -29,6 +29,7 @@ class FlatHoldings final : public Holdings {
   void apply_hyperball() const;
 
  private:
+  Pointer gradient(const ShardPiece& piece) const;
   void add_radius(const LocalMatrix& matrix, float* radius) override {
     hyperball_.add_radius(index_of(matrix), radius);
   }

@@ -300,6 +300,27 @@ class Scheduler {
     schedule_.rounds.push_back(std::move(round));
   }
 
+  /// Returns the end of the matrix's state.
+  float* list_state(const LocalMatrix& matrix, const std::vector<StateField>& fields, float* data) {
+    const Matrix& piece = matrix.planned.matrix;
+    const ShardedTensor sharded = layout_.sharded(matrix.tensor());
+    const Overlap corner = piece.tile < 0 ? Overlap{}
+                                          : overlaps(sharded.matrix_region(piece),
+                                                     sharded.matrix_region(sharded.untiled(piece)))[0];
+    for (const StateField& field : fields) {
+      StateEntry entry{matrix.tensor(), field.name, field.rows, field.cols, 0,         0,
+                       field.rows,      field.cols, data,       field.cols, field.rows};
+      data += field.rows * field.cols;
+      if (field.place == StateField::kByElement) {
+        list_by_element(layout_, matrix, std::move(entry), holdings_.state);
+      } else {
+        holdings_.state.emplace_back(entry).field =
+            matrix.field(field.stored_name(corner.b_row, corner.b_col));
+      }
+    }
+    return data;
+  }
+
   Batch make_batch(const std::vector<const Job*>& jobs, const View& directions) {
     const auto [group, rows, cols] = batch_key(*jobs[0]);
     Batch batch{rows, cols, group, fmt::format("{} of {} x {}", jobs.size(), rows, cols)};
@@ -316,11 +337,7 @@ class Scheduler {
            printable(layout_.tensor(job->tensor).name + (part.empty() ? "" : "[" + part + "]")),
            controls_.on_host() + job->tensor});
       holdings_.add_host_state(*job->source);
-      for (const StateField& field : fields) {
-        holdings_.state.push_back({job->tensor, job->source->field(field.name), field.rows, field.cols, 0, 0,
-                                   field.rows, field.cols, state, field.cols, field.rows});
-        state += field.rows * field.cols;
-      }
+      state = list_state(*job->source, fields, state);
     }
     batch.refs = session_.upload(refs).first;
     const Needs needs = optimizer_.needs(batch, controls_.settings(group), session_.device().traits());

@@ -31,52 +31,40 @@ Groups find_groups(const Plan& plan, int rank, const Ties& ties) {
   return groups;
 }
 
-std::vector<LocalBucket> find_buckets(const Plan& plan, const Groups& groups, DType default_dtype) {
-  const int stage = plan.topology.stage_of(groups.rank);
-  std::vector<std::pair<int, LocalBucket>> found;
-  for (const Buffer& buffer : plan.buffers) {
-    const Grid grid = plan.topology.grid(stage, buffer.expert_rank);
-    const bool mirror = buffer.stage != stage;
-    if (!grid.contains(groups.rank) || (mirror && !(buffer.tied && groups.size(CANZONA_TIED) > 1))) continue;
-    for (const Bucket& bucket : buffer.buckets) {
-      LocalBucket local{&buffer,
-                        &bucket,
-                        buffer.expert_rank == kDense ? CANZONA_DATA : CANZONA_EXPERT_DATA,
-                        buffer.dtype.value_or(default_dtype),
-                        grid.shard_of(groups.rank),
-                        mirror,
-                        slice_of(plan, buffer, bucket, grid.replica_of(groups.rank)),
-                        std::vector<int64_t>(grid.replicas)};
-      for (const Slice& slice : slices_of(plan, buffer, bucket))
-        local.slice_numel[slice.replica] = slice.end - slice.begin;
-      found.emplace_back(std::ranges::min(bucket.slots, {}, &Slot::tensor).tensor, std::move(local));
-    }
-  }
-  // A bucket is complete when the backward pass reaches its earliest tensor. All ranks agree on this order.
-  std::ranges::sort(found, std::greater(), [](const auto& entry) { return entry.first; });
-  std::vector<LocalBucket> buckets;
-  buckets.reserve(found.size());
-  for (auto& entry : found) buckets.push_back(std::move(entry.second));
-  return buckets;
+RankBuffers find_buffers(const Plan& plan, int rank, DType dtype) {
+  if (rank < 0 || rank >= plan.topology.world())
+    reject("rank {} is outside the plan's {} ranks", rank, plan.topology.world());
+  return {plan, rank, find_ties(plan), dtype};
 }
 
 }  // namespace
 
-RankLayout::RankLayout(std::shared_ptr<const Plan> whole_plan, int rank, DType default_dtype)
-    : plan(std::move(whole_plan)), dtype(default_dtype), tensors(plan->manifest.tensors.size()) {
-  const Topology& topology = plan->topology;
-  if (rank < 0 || rank >= topology.world())
-    reject("rank {} is outside the plan's {} ranks", rank, topology.world());
-  groups =
-      find_groups(*plan, rank, find_ties(plan->manifest, topology, virtual_stages(plan->manifest, topology)));
-  buckets = find_buckets(*plan, groups, dtype);
+LocalMatrix::LocalMatrix(const Plan& plan, const PlannedMatrix& matrix) : planned(matrix) {
+  const ShardedTensor sharded = plan.sharded(*matrix.buffer, tensor());
+  part = sharded.matrix_name(matrix.matrix);
+  untiled_part = matrix.matrix.tile < 0 ? part : sharded.matrix_name(sharded.untiled(matrix.matrix));
+}
 
+void RankLayout::join_tiles() {
+  std::erase_if(matrices, [](const LocalMatrix& m) { return m.planned.matrix.tile > 0; });
+  for (LocalMatrix& m : matrices) {
+    m.planned.matrix = plan->sharded(*m.planned.buffer, m.tensor()).untiled(m.planned.matrix);
+    m.part = m.untiled_part;
+  }
+}
+
+RankLayout::RankLayout(const std::shared_ptr<const Plan>& whole_plan, int rank, DType default_dtype)
+    : RankBuffers(find_buffers(*whole_plan, rank, default_dtype)),
+      plan(whole_plan),
+      dtype(default_dtype),
+      groups(find_groups(*plan, rank, find_ties(*plan))),
+      tensors(plan->manifest.tensors.size()) {
+  const Topology& topology = plan->topology;
   for (int b = 0; b < count_of(buckets); ++b) {
-    LocalBucket& bucket = buckets[b];
-    bucket.gradient_offset = gradient_numel;
-    bucket.parameter_offset = parameter_bytes;
-    gradient_numel += round_up(bucket.bucket->numel, kTensorAlignment);
-    parameter_bytes += round_up(bucket.bucket->numel * bytes_of(bucket.dtype), 256);
+    const RankBucket& bucket = buckets[b];
+    std::vector<int64_t>& counts = slice_numel.emplace_back(bucket.replicas);
+    for (const Slice& slice : slices_of(*plan, *bucket.buffer, *bucket.bucket))
+      counts[slice.replica] = slice.end - slice.begin;
     for (const Slot& slot : bucket.bucket->slots) {
       const ShardedTensor shards = plan->sharded(*bucket.buffer, slot.tensor);
       const int64_t numel = shards.local_numel(bucket.shard);
@@ -102,7 +90,7 @@ RankLayout::RankLayout(std::shared_ptr<const Plan> whole_plan, int rank, DType d
   }
   for_each_matrix(*plan, [&](const PlannedMatrix& m) {
     if (m.task.gpu / topology.host_group_size() != rank / topology.host_group_size()) return;
-    matrices.push_back({m, plan->sharded(*m.buffer, m.slot->tensor).matrix_name(m.matrix)});
+    matrices.emplace_back(*plan, m);
   });
 }
 

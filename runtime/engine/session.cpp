@@ -14,6 +14,8 @@ namespace {
 void fill_in(Transfer& t, const Groups& groups, canzona_collective_kind kind, canzona_group group,
              canzona_dtype dtype, void* data, void* received) {
   t.needed = groups.size(group) > 1;
+  t.parts = {&t};
+  t.calls = {&t.call};
   t.call = {
       sizeof(Collective), kind,   group, dtype, data, t.counts.data(), received, t.received_counts.data(),
       t.label.c_str(),    nullptr};
@@ -21,11 +23,12 @@ void fill_in(Transfer& t, const Groups& groups, canzona_collective_kind kind, ca
 
 }  // namespace
 
-Session::Session(Backend backend, const Groups& groups, Log session_log, double timeout_seconds)
+Session::Session(Backend backend, Groups groups, Log session_log, double timeout_seconds)
     : log(std::move(session_log)),
       backend_(std::move(backend)),
-      groups_(groups),
+      groups_(std::move(groups)),
       timeout_seconds_(timeout_seconds),
+      memory_(device()),
       small_(transfers_.emplace_back()) {}
 
 Session::~Session() {
@@ -37,7 +40,7 @@ Session::~Session() {
   }
   const bool under_way = failed || has_failed() || std::ranges::any_of(transfers_, &Transfer::under_way);
   if (under_way && backend_.communicator && !backend_.communicator->cancel()) {
-    for (Allocation& allocation : allocations_) allocation.abandon();
+    memory_.abandon();
     small_memory_.abandon();
   }
   backend_.communicator.reset();
@@ -46,17 +49,20 @@ Session::~Session() {
 /// Peers need the last step's all-gathers. A reduction that is under way belongs to a step that will never
 /// come.
 void Session::wind_down() {
-  const auto unfinished = [](const Transfer& t) { return t.under_way && t.call.kind != CANZONA_ALL_GATHER; };
+  const auto unfinished = [](const Transfer& t) {
+    return t.under_way && t.call.kind != CANZONA_ALL_GATHER && !t.of_parameters;
+  };
   if (has_failed() || std::ranges::any_of(transfers_, unfinished)) return;
   for (Transfer& transfer : transfers_) await(transfer);
   device().finish();
 }
 
-void* Session::allocate_bytes(int64_t bytes, Use use) {
-  if (use == Use::kWork && loan_) return loan_->reserve(bytes);
-  void* memory = allocations_.emplace_back(device(), bytes).get();
-  bytes_[static_cast<int>(use == Use::kWork ? Use::kScratch : use)] += bytes;
-  return memory;
+void Session::dismantle() {
+  device().finish();
+  if (backend_.communicator) backend_.communicator->forget();
+  transfers_.resize(1);  // small_
+  small_memory_ = {};
+  memory_.start_over();
 }
 
 int64_t Session::close_loan() {
@@ -64,8 +70,8 @@ int64_t Session::close_loan() {
     follow(transfer.call.data);
     follow(transfer.call.received);
   }
-  loan_cells_ = upload(loan_->take_device_cells());
-  return loan_->bytes();
+  loan_cells_ = upload(memory_.loan->take_device_cells());
+  return memory_.loan->bytes();
 }
 
 void Session::write_words(void* to, const void* from, size_t bytes, const void* before) const {
@@ -98,22 +104,22 @@ GroupSum Session::prepare_sum(double* memory, int64_t count, std::string label) 
 
 void Session::start(Transfer& transfer) {
   if (!transfer.needed) return;
-  transfer.call.stream = device().stream();
+  for (Transfer* part : transfer.parts) part->call.stream = device().stream();
   transfer.under_way = true;
   transfer.number = ++started_;
   device().make_room(true);
   log(LogLevel::kDebug, "starting {}", transfer.label);
   busy_with_ = &transfer;
-  backend_.communicator->start(transfer.call);
+  backend_.communicator->start({transfer.calls, transfer.busiest_bytes});
   busy_with_ = nullptr;
 }
 
 void Session::await(Transfer& transfer) {
   if (!transfer.under_way) return;
   const Phase phase(device(), "wait", transfer.call.label);
-  transfer.call.stream = device().stream();
+  for (Transfer* part : transfer.parts) part->call.stream = device().stream();
   busy_with_ = &transfer;
-  backend_.communicator->await(transfer.call);
+  backend_.communicator->await({transfer.calls});
   busy_with_ = nullptr;
   transfer.under_way = false;
   awaited_ = std::max(awaited_, transfer.number);
@@ -131,16 +137,28 @@ std::string Session::describe() const {
 }
 
 void Session::rehearse() {
-  if (loan_ || !backend_.communicator || !backend_.communicator->connects_at_first_use()) return;
+  if (memory_.loan || !backend_.communicator || !backend_.communicator->connects_at_first_use()) return;
   for (Transfer& transfer : transfers_) {
     if (&transfer == &small_) continue;
-    void* const data = transfer.call.data;
-    if (transfer.rehearsal != nullptr) transfer.call.data = transfer.rehearsal;
+    const auto shift = [&](int sign) {
+      for (Transfer* part : transfer.parts) {
+        for (void** address : {&part->call.data, &part->call.received}) {
+          if (*address != nullptr)
+            *address = same_bits<void*>(same_bits<int64_t>(*address) + sign * part->rehearsal_shift);
+        }
+      }
+    };
+    shift(1);
     start(transfer);
     await(transfer);
-    transfer.call.data = data;
+    shift(-1);
   }
   device().finish();
+}
+
+void Session::register_memory(canzona_group group, void* memory, int64_t bytes, bool symmetric) const {
+  if (groups_.size(group) > 1 && bytes > 0)
+    backend_.communicator->register_memory(group, memory, bytes, symmetric);
 }
 
 void Session::connect_groups() {

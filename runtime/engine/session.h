@@ -10,7 +10,7 @@
 #include <thread>
 
 #include "runtime/device/communicator.h"
-#include "runtime/engine/loan.h"
+#include "runtime/engine/memory.h"
 #include "schemas/support/log.h"
 #include "schemas/support/numbers.h"
 
@@ -22,10 +22,20 @@ struct Transfer {
   std::vector<int64_t> counts;
   std::vector<int64_t> received_counts;
   std::string label;
-  void* rehearsal = nullptr;  // memory to use in place of the data at start-up, if that must not change
-  bool needed = false;        // not in a group of one
+  bool needed = false;  // not in a group of one, or as a part of another
   bool under_way = false;
-  int64_t number = 0;  // of its last start, among all
+  bool of_parameters = false;            // it may outlast a step
+  int64_t rehearsal_shift = 0;           // bytes from its data to memory that start-up may change
+  int64_t number = 0;                    // of its last start, among all
+  std::vector<Transfer*> parts;          // itself, and those that it takes along
+  std::vector<const Collective*> calls;  // theirs
+  int64_t busiest_bytes = 0;             // as in a Convoy
+
+  void take_along(Transfer& other) {
+    parts.push_back(&other);
+    calls.push_back(&other.call);
+    other.needed = false;
+  }
 };
 
 /// The sums of doubles over a host group. It is an all-gather, which any trainer's collectives have, and so
@@ -38,7 +48,7 @@ struct GroupSum {
 /// What the parts of an engine share: the device, its memory, the collectives, and the way to the user.
 class Session {
  public:
-  Session(Backend backend, const Groups& groups, Log session_log, double timeout_seconds);
+  Session(Backend backend, Groups groups, Log session_log, double timeout_seconds);
   Session(const Session&) = delete;
   ~Session();
 
@@ -47,32 +57,26 @@ class Session {
   std::string describe() const;
   const Log log;
 
-  enum class Use {
-    kState,
-    kScratch,
-    kBuffer,
-    kWork,  // scratch that holds nothing between steps
-  };
-  /// From now on kWork is part of a loan, and is not zeroed.
-  void borrow_work() { loan_.emplace(); }
+  using Use = Memory::Use;
+  Memory& memory() { return memory_; }
   /// An address that is kept at this place on the host may be in the loan.
   template <class T>
   void follow(T*& address) {
-    if (loan_) loan_->follow(static_cast<void*>(&address));
+    if (memory_.loan) memory_.loan->follow(static_cast<void*>(&address));
   }
   /// Once all is allocated, prepared and followed. Returns the loan's bytes.
   int64_t close_loan();
-  void take_loan(void* memory) { loan_->move_to(device(), loan_cells_, memory); }
+  void take_loan(void* memory) { memory_.loan->move_to(device(), loan_cells_, memory); }
 
-  /// Zeroed memory that lasts as long as the session.
+  /// Memory that starts as zeros, unless it is kWork. It lasts until the session is dismantled.
   template <class T>
   T* allocate(int64_t count, Use use) {
-    void* memory = allocate_bytes(count * int64_t{sizeof(T)}, use);
-    if (use != Use::kWork || !loan_) device().zero(memory, count * int64_t{sizeof(T)});
+    const auto [memory, is_fresh] = memory_.allocate(count * int64_t{sizeof(T)}, use);
+    if (is_fresh) device().zero(memory, count * int64_t{sizeof(T)});
     return static_cast<T*>(memory);
   }
   /// The same with unknown contents.
-  void* allocate_bytes(int64_t bytes, Use use);
+  void* allocate_bytes(int64_t bytes, Use use) { return memory_.allocate(bytes, use).address; }
   template <class T>
   Tiles<T> upload(const std::vector<T>& values) {
     const int64_t bytes = std::ssize(values) * int64_t{sizeof(T)};
@@ -80,10 +84,10 @@ class Session {
     device().upload(memory, static_cast<const void*>(values.data()), bytes);
     if constexpr (requires { values[0].addresses(); }) {
       const auto* const first = reinterpret_cast<const char*>(values.data());
-      for (size_t i = 0; loan_ && i < values.size(); ++i) {
+      for (size_t i = 0; memory_.loan && i < values.size(); ++i) {
         for (const void* const cell : values[i].addresses())
-          loan_->follow_on_device(static_cast<char*>(memory) + (static_cast<const char*>(cell) - first),
-                                  cell);
+          memory_.loan->follow_on_device(
+              static_cast<char*>(memory) + (static_cast<const char*>(cell) - first), cell);
       }
     }
     return {static_cast<const T*>(memory), std::ssize(values)};
@@ -91,10 +95,12 @@ class Session {
   /// Copies from the host without waiting for the device. `bytes` is a multiple of 8. Parts that are the same
   /// in `before`, if that is given, are left out.
   void write_words(void* to, const void* from, size_t bytes, const void* before = nullptr) const;
-  /// Those of kWork count as scratch, unless they are borrowed.
-  int64_t bytes(Use use) const { return bytes_[static_cast<int>(use)]; }
+  int64_t state_bytes() const { return memory_.bytes(Use::kState); }
+  int64_t scratch_bytes() const { return memory_.bytes(Use::kScratch) + device().workspace_bytes(); }
+  /// With nothing under way: drops all transfers, and the memory starts over.
+  void dismantle();
 
-  /// The result lasts as long as the session.
+  /// The result lasts until the session is dismantled.
   Transfer& prepare(canzona_collective_kind kind, canzona_group group, canzona_dtype dtype, void* data,
                     std::vector<int64_t> counts, std::string label, void* received = nullptr,
                     std::vector<int64_t> received_counts = {});
@@ -104,6 +110,8 @@ class Session {
   /// Does nothing unless it is under way.
   void await(Transfer& transfer);
   void connect_groups();
+  bool keeps_order() const { return backend_.communicator && backend_.communicator->keeps_order(); }
+  void register_memory(canzona_group group, void* memory, int64_t bytes, bool symmetric) const;
   /// Collective. Runs each transfer once if the communicator needs that, so that no step connects or
   /// allocates. With a loan there is no memory for it yet, and the first step connects.
   void rehearse();
@@ -146,11 +154,9 @@ class Session {
   void beat_until(const std::function<bool(Moment)>& is_done_by);
 
   Backend backend_;
-  const Groups& groups_;
+  const Groups groups_;
   double timeout_seconds_;
-  std::vector<Allocation> allocations_;
-  std::array<int64_t, 3> bytes_{};
-  std::optional<Loan> loan_;
+  Memory memory_;
   Tiles<char**> loan_cells_;
   bool given_up_ = false;
   std::deque<Transfer> transfers_;

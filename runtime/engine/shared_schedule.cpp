@@ -37,18 +37,23 @@ class SharedScheduler {
 
   void run() {
     std::vector<std::vector<Jobs>> rounds = collect_waves();
-    int64_t most = 0;
+    // Each round is done with the memory in turn. In several pieces, it finds room more easily.
+    std::vector<int64_t> most;
     for (std::vector<Jobs>& waves : rounds) {
-      Arena measure(nullptr);
-      for (Jobs& jobs : waves) lay_out(jobs, measure);
-      most = std::max(most, measure.used());
+      most.resize(std::max(most.size(), waves.size()));
+      for (size_t w = 0; w < waves.size(); ++w) {
+        Arena measure(nullptr);
+        lay_out(waves[w], measure);
+        most[w] = std::max(most[w], measure.used());
+      }
     }
-    char* const pool =
-        session_.allocate<char>(most, Session::Use::kWork);  // each round is done with it in turn
+    std::vector<char*> pools;
+    pools.reserve(most.size());
+    for (const int64_t bytes : most) pools.push_back(session_.allocate<char>(bytes, Session::Use::kWork));
     for (size_t k = 0; k < rounds.size(); ++k) {
-      Arena arena(pool);
       for (Jobs& jobs : rounds[k]) {
         std::vector<Wave>& waves = schedule_.rounds[k].waves;
+        Arena arena(pools[waves.size()]);
         waves.push_back(make_wave(jobs, lay_out(jobs, arena), fmt::format("wave {}.{}", k, waves.size())));
       }
     }

@@ -1,9 +1,6 @@
 #pragma once
 
-#include <cstdint>
-#include <string>
-
-#include "runtime/device/scalar.h"
+#include "runtime/engine/layout.h"
 
 namespace canzona {
 
@@ -23,5 +20,15 @@ struct StateEntry {
   bool duplicate = false;       // a lower TP rank has the same
   Bf16* parameters = nullptr;  // of master weights: their rounded copy, with the same stride, if there is one
 };
+
+inline Region rectangle(int64_t row, int64_t col, int64_t rows, int64_t cols) {
+  return {{{row, row + rows}}, {{col, col + cols}}};
+}
+
+/// Adds `entry`, a rectangle of an array with a value for each of the matrix's elements, whose field has no
+/// part's name yet. That of a tile or a TP shard is listed where it lies in the matrix that they were cut
+/// from.
+void list_by_element(const RankLayout& layout, const LocalMatrix& matrix, StateEntry entry,
+                     std::vector<StateEntry>& entries);
 
 }  // namespace canzona

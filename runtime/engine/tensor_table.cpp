@@ -14,7 +14,7 @@ std::vector<Region> rectangles(Span run, int64_t width) {
     const int64_t col = at % width;
     const int64_t rows = col == 0 ? std::max<int64_t>(1, (run.end - at) / width) : 1;
     const int64_t cols = std::min(width - col, run.end - at);
-    result.push_back({{{row, row + rows}}, {{col, col + cols}}});
+    result.push_back(rectangle(row, col, rows, cols));
     at += rows * cols;
   }
   return result;
@@ -22,7 +22,7 @@ std::vector<Region> rectangles(Span run, int64_t width) {
 
 }  // namespace
 
-TensorTable::TensorTable(Session& session, const RankLayout& layout, bool counts_in_norm)
+TensorTable::TensorTable(Session& session, const RankLayout& layout, bool counts_in_norm, bool packs_parts)
     : session_(session),
       layout_(layout),
       memory_(layout.tensors.size()),
@@ -38,7 +38,39 @@ TensorTable::TensorTable(Session& session, const RankLayout& layout, bool counts
         tiles.push_back({at, static_cast<int>(std::min(kBlockElements, owned - at)), t, counts});
     }
   }
-  all_ = session.upload(tiles);
+  all_ = session.upload(std::exchange(tiles, {}));
+  std::vector<int64_t> moments;
+  for (int t = 0; t < count_of(layout.tensors); ++t) {
+    if (layout.holds(t) && layout.tensors[t].owned.size() > 0 && layout.tensor(t).has_elementwise_parts())
+      add_parts(t, packs_parts, tiles, moments);
+  }
+  part_tiles_ = session.upload(tiles);
+  part_moments_ = session.upload(moments).first;
+}
+
+/// Such a tensor has a single owner.
+void TensorTable::add_parts(int tensor, bool packs, std::vector<OwnedTile>& tiles,
+                            std::vector<int64_t>& moments) {
+  const ShardedTensor sharded = layout_.sharded(tensor);
+  const Region shard = sharded.shard_region(layout_.buckets[layout_.tensors[tensor].bucket].shard);
+  const int64_t width = total_size(shard.cols);
+  int64_t packed = 0;
+  for (const Matrix& part : sharded.elementwise_parts()) {
+    for (const Overlap& at : overlaps(shard, sharded.matrix_region(part))) {
+      const int64_t first = at.a_row * width + at.a_col;
+      const PartPiece& piece =
+          parts_.emplace_back(PartPiece{tensor, part, at, packs ? packed : first, packs ? at.cols : width});
+      packed += at.rows * at.cols;
+      const int64_t height = at.cols == width ? at.rows : 1;  // of a run with no gap
+      for (int64_t row = 0; row < at.rows; row += height) {
+        for (int64_t done = 0; done < height * at.cols; done += kBlockElements) {
+          tiles.push_back({first + row * width + done,
+                           static_cast<int>(std::min(kBlockElements, height * at.cols - done)), tensor, 0});
+          moments.push_back(piece.moment + row * piece.stride + done);
+        }
+      }
+    }
+  }
 }
 
 void TensorTable::set(std::vector<TensorMemory> memory) {
@@ -47,6 +79,14 @@ void TensorTable::set(std::vector<TensorMemory> memory) {
 }
 
 void TensorTable::list(std::vector<StateEntry>& entries) const {
+  for (const auto& [t, part, at, moment, stride] : parts_) {
+    for (const auto& [field, data] :
+         {std::pair{"exp_avg", memory_[t].first_moment}, {"exp_avg_sq", memory_[t].part_second_moment}}) {
+      entries.push_back({t, LocalMatrix::field_of(layout_.sharded(t).matrix_name(part), field), part.rows,
+                         part.cols, at.b_row, at.b_col, at.rows, at.cols, data + moment, stride, part.rows,
+                         layout_.is_duplicate(t)});
+    }
+  }
   for (int t = 0; t < count_of(layout_.tensors); ++t) {
     const LocalTensor& local = layout_.tensors[t];
     if (!layout_.holds(t) || local.owned.size() == 0) continue;
@@ -63,8 +103,7 @@ void TensorTable::list(std::vector<StateEntry>& entries) const {
     const TensorMemory& memory = memory_[t];
     const bool moments = layout_.tensor(t).update == Update::kElementwise;
     for (const Overlap& block : overlaps(shard, whole)) {
-      const Region in_shard{{{block.a_row, block.a_row + block.rows}},
-                            {{block.a_col, block.a_col + block.cols}}};
+      const Region in_shard = rectangle(block.a_row, block.a_col, block.rows, block.cols);
       for (const Region& owned : rectangles(local.owned, width)) {
         for (const Overlap& piece : overlaps(in_shard, owned)) {
           entry.row = block.b_row + piece.a_row;

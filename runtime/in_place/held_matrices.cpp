@@ -12,7 +12,7 @@ std::vector<HeldMatrix> held_matrices(const RankLayout& layout) {
     if (!grid.contains(layout.rank())) return;
     const ShardedTensor sharded = plan.sharded(*m.buffer, m.slot->tensor);
     const Region shard = sharded.shard_region(grid.shard_of(layout.rank()));
-    held.push_back({{m, sharded.matrix_name(m.matrix)},
+    held.push_back({{plan, m},
                     grid.replica_of(m.task.gpu),
                     overlaps(shard, sharded.matrix_region(m.matrix)),
                     total_size(shard.cols)});

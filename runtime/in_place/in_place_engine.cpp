@@ -16,14 +16,13 @@ InPlaceEngine::InPlaceEngine(EngineSetup setup) : EngineCore(setup) {
   connect(wire, wire);
   const auto size = [](int64_t bytes) { return format_bytes(static_cast<double>(bytes)); };
   session_.log(LogLevel::kInfo, "memory: {} of tables and workspace, and {} borrowed for each step",
-               size(session_.bytes(Session::Use::kScratch) + session_.device().workspace_bytes()),
-               size(loan_bytes_));
+               size(session_.scratch_bytes()), size(loan_bytes_));
 }
 
 /// 16 bits, if the matrices of all groups and ranks take the same 16-bit type.
 Scalar InPlaceEngine::agree_on_wire(const EngineOptions& options) {
   std::vector<double> votes(3);
-  for (const ParameterGroup& group : options.groups) {
+  for (const ParameterGroup& group : options.groups.all) {
     if (group.optimizer != layout_->plan->options.optimizer) continue;
     const Scalar type = optimizer_->intake()->type(group.settings, session_.device().traits());
     votes[static_cast<int>(options.wire_is_given ? options.flat.tp_wire : type)] = 1;
@@ -34,10 +33,11 @@ Scalar InPlaceEngine::agree_on_wire(const EngineOptions& options) {
 }
 
 void InPlaceEngine::build(EngineOptions options, Scalar wire) {
-  session_.borrow_work();
+  session_.memory().borrow_work();
   zeros_ = session_.allocate<float>(kBlockElements, Session::Use::kScratch);
-  table_.emplace(session_, *layout_, layout_->groups.index[CANZONA_DATA] == 0);
-  controls_.emplace(session_, *layout_, std::move(options.groups), std::move(options.tensor_groups), *table_);
+  table_.emplace(session_, *layout_, layout_->groups.index[CANZONA_DATA] == 0, false);
+  controls_.emplace(session_, *layout_, std::move(options.groups));
+  controls_->attach(*table_);
   holdings_.emplace(session_, *layout_, *controls_, wire, *optimizer_->intake());
   schedule_matrices(schedule_, *holdings_, *optimizer_);
   holdings_->spread().prepare();
@@ -61,6 +61,8 @@ TensorMemory InPlaceEngine::memory_of(int tensor, const canzona_place& place) co
   require(place.parameter, local.numel > 0, "parameter");
   require(place.first_moment, local.numel > 0, "first_moment");
   require(place.second_moment, second > 0, "second_moment");
+  require(place.part_second_moment, local.numel > 0 && layout_->tensor(tensor).has_elementwise_parts(),
+          "part_second_moment");
   require(place.radii, radii > 0, "radii");
   if (place.gradient_dtype > CANZONA_BF16)
     reject("the gradient of \"{}\" must be fp32 or bf16", printable(layout_->tensor(tensor).name));
@@ -74,7 +76,8 @@ TensorMemory InPlaceEngine::memory_of(int tensor, const canzona_place& place) co
           place.first_moment,
           place.second_moment,
           place.step,
-          place.radii};
+          place.radii,
+          place.part_second_moment};
 }
 
 void InPlaceEngine::place(std::span<const canzona_place> places) {

@@ -63,9 +63,10 @@ void ShardHoldings::list(const TensorTable& table, std::vector<StateEntry>& entr
     const Matrix& whole = m.matrix.planned.matrix;
     const int tensor = m.matrix.tensor();
     for (const Overlap& at : m.overlaps) {
-      entries.push_back({tensor, m.matrix.field(intake_.field()), whole.rows, whole.cols, at.b_row, at.b_col,
-                         at.rows, at.cols, table[tensor].first_moment + m.piece(at).first(), m.shard_cols,
-                         whole.rows});
+      list_by_element(layout, m.matrix,
+                      {tensor, intake_.field(), whole.rows, whole.cols, at.b_row, at.b_col, at.rows, at.cols,
+                       table[tensor].first_moment + m.piece(at).first(), m.shard_cols, whole.rows},
+                      entries);
     }
   }
 }

@@ -13,7 +13,8 @@ SmallState::SmallState(const Holdings& holdings, const std::vector<HeldMatrix>& 
   matrices.reserve(held.size());
   for (const HeldMatrix& m : held) matrices.push_back(&m.matrix);
   std::ranges::sort(matrices, {}, [](const LocalMatrix* m) {
-    return std::tuple(m->tensor(), m->planned.matrix.stack, m->planned.matrix.part, m->planned.matrix.head);
+    return std::tuple(m->tensor(), m->planned.matrix.stack, m->planned.matrix.part, m->planned.matrix.head,
+                      m->planned.matrix.shard);
   });
   for (const LocalMatrix* m : matrices) {
     const auto add = [&](const StateField& field, int is_radius) {
@@ -23,8 +24,13 @@ SmallState::SmallState(const Holdings& holdings, const std::vector<HeldMatrix>& 
       floats_ += field.rows * field.cols;
     };
     const Settings& settings = holdings.controls.settings(holdings.controls.group_of(m->tensor()));
-    for (const StateField& field : optimizer.state(m->planned.matrix.rows, m->planned.matrix.cols, settings))
+    for (const StateField& field :
+         optimizer.state(m->planned.matrix.rows, m->planned.matrix.cols, settings)) {
+      if (field.place == StateField::kByElement)
+        reject("in place, a matrix can have no {}; use flat buffers, as canzona.torch.Optimizer does",
+               field.name);
       add(field, 0);
+    }
     if (holdings.is_hyperball(*m)) add({"radius", 1, 1}, 1);
   }
   if (floats_ == 0) return;

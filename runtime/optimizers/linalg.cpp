@@ -36,8 +36,9 @@ void check_output(Device& device, const View& vectors, float* values, const Stat
 
 }  // namespace
 
-TileLists::TileLists(Arena& arena, const DeviceTraits& traits, std::span<const View> views) {
-  kernel_.side = triangle_tile(traits, views[0].height(), views[0].batch);
+TileLists::TileLists(Arena& arena, const DeviceTraits& traits, std::span<const View> views,
+                     int64_t least_side) {
+  kernel_.side = triangle_tile(traits, views[0].height(), views[0].batch, least_side);
   if (is_empty()) return;
   std::ranges::copy(views, kernel_.views);
   kernel_.count = count_of(views);

@@ -13,7 +13,7 @@ class TileLists {
   TileLists() = default;
   /// For products A B^T and addends among `views`: batches of one size and one height, as they are read. It
   /// stays empty where the device would not use it.
-  TileLists(Arena& arena, const DeviceTraits& traits, std::span<const View> views);
+  TileLists(Arena& arena, const DeviceTraits& traits, std::span<const View> views, int64_t least_side = 256);
 
   /// Before the first product, once the views lie where they will stay.
   void write(Device& device) const;

@@ -1,5 +1,6 @@
-// Muon, as in torch.optim.Muon, and NorMuon. A host runs the steps of `Update` one after another; the ranks
-// that share a matrix run the same steps, with exchanges between them. Nothing here waits for the device.
+// Muon, as in torch.optim.Muon, NorMuon and AdaMuon. A host runs the steps of `Update` one after another; the
+// ranks that share a matrix run the same steps, with exchanges between them. Nothing here waits for the
+// device.
 
 #include <algorithm>
 #include <cmath>
@@ -74,10 +75,16 @@ class Update {
 
   /// After the last run, the result is left for the engine, or else it is in place of the gradient.
   void apply(Device& device, int run, const View& factor) const {
-    const float gain = normalizes(settings_) ? 1 : scale();
+    const bool by_element = number_of(settings_, "normalize_elements") != 0;
+    const float gain = normalizes(settings_) || by_element ? 1 : scale();
     iterations_.apply(device, run, factor, in_place_ && run == last_run_ ? gain : 1);
     if (!in_place_ && !leaves_iterate_ && run == last_run_)
       device.launch(MoveBatch{refs_, iterations_.stored(run + 1), false, gain / iterations_.lift()});
+    if (!by_element || run != last_run_) return;
+    const double beta2 = number_of(settings_, "normalize_beta2");
+    device.launch(NormalizeElements{refs_, extent_.here, static_cast<float>(beta2),
+                                    static_cast<float>(1 - beta2),
+                                    static_cast<float>(number_of(settings_, "normalize_eps")), scale()});
   }
 
   // NorMuon's three steps. The first leaves `lines`, and the second `totals`.
@@ -323,11 +330,13 @@ class Muon final : public Optimizer {
 
   std::vector<StateField> state(int64_t rows, int64_t cols, const Settings& settings) const override {
     std::vector<StateField> fields;
-    if (!mixed_) fields.push_back({mixing_.field(), rows, cols});
+    if (!mixed_) fields.push_back({mixing_.field(), rows, cols, StateField::kByElement});
+    if (number_of(settings, "normalize_elements") != 0)
+      fields.push_back({"mean_square", rows, cols, StateField::kByElement});
     if (!normalizes(settings)) return fields;
     fields.push_back(normalizes_columns(settings, cols > rows)
-                         ? StateField{"column_mean_square", 1, cols, Axis::kRows}
-                         : StateField{"row_mean_square", rows, 1, Axis::kCols});
+                         ? StateField{"column_mean_square", 1, cols, StateField::kApart, Axis::kRows}
+                         : StateField{"row_mean_square", rows, 1, StateField::kApart, Axis::kCols});
     return fields;
   }
   Needs needs(const Batch& batch, const Settings& settings, const DeviceTraits& traits) const override {

@@ -31,10 +31,22 @@ struct Batch {
 
 /// One fp32 array of a matrix's state. A matrix's arrays lie end to end, and start as zeros.
 struct StateField {
+  enum Place {
+    kApart,      // it belongs to the matrix as a whole
+    kByElement,  // it has a value for each element
+    kByTile,     // it belongs to the tile at `row` and `col`, which its stored name ends with
+  };
   std::string name;
   int64_t rows, cols;
+  Place place = kApart;
   /// An axis of the matrix along which the array has a single entry. Shards that cut it each have a copy.
   Axis constant_along = Axis::kNone;
+  int64_t row = 0, col = 0;
+
+  /// For a matrix that is itself a tile, with its corner there.
+  std::string stored_name(int64_t top = 0, int64_t left = 0) const {
+    return place == kByTile ? fmt::format("{}_{}_{}", name, top + row, left + col) : name;
+  }
 };
 
 struct Needs {
@@ -150,7 +162,7 @@ class Optimizer {
   /// Whether it decides on the host, for which the engine must wait for the device once in a step.
   virtual bool reads_controls() const { return true; }
   /// A tensor's first steps that only gather statistics.
-  virtual int idle_steps() const { return 0; }
+  virtual int idle_steps(const Settings& /*settings*/) const { return 0; }
   /// A step is skipped, as for inf, if the clipped global gradient norm reaches this.
   virtual double overflow_norm() const { return 1e300; }
 };

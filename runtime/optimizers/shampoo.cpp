@@ -3,8 +3,9 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 
-#include "runtime/optimizers/linalg.h"
+#include "runtime/optimizers/newton_root.h"
 #include "runtime/optimizers/tasks.h"
 
 namespace canzona {
@@ -36,14 +37,16 @@ void for_each_line(const Tiling& tiling, int64_t most, const Visit& visit) {
 }
 
 struct Work {
-  Work(Arena& arena, int64_t side, int64_t batch)
+  Work(Arena& arena, int64_t side, int64_t batch, bool by_newton)
       : first(arena.matrices(side, side, batch).data),
         second(arena.matrices(side, side, batch).data),
         values(arena.matrices(1, side, batch).floats()),
         partial(arena.doubles(side * batch)),
         wanted(arena.doubles(batch)),
         has(arena.doubles(batch)),
-        status(make_status(arena, batch)) {}
+        status(make_status(arena, batch)) {
+    if (by_newton) newton.emplace(arena, std::array{first, second}, side, batch);
+  }
 
   Pointer first, second;
   float* values;
@@ -51,6 +54,7 @@ struct Work {
   double* wanted;  // sums of squares, for grafting
   double* has;
   Status status;
+  std::optional<NewtonRoots> newton;
 };
 
 struct Side {
@@ -96,6 +100,7 @@ class Step {
     const Side& side = tiles_.sides[which];
     const double beta2 = context_->number("beta2");
     const float scale = beta2 == 1 ? 1 : correction(beta2);
+    if (work.newton) return work.newton->find(device, side.factor, scale, context_->number("eps"), side.root);
     const View vectors = View::dense(work.first, side.factor.rows, side.factor.rows, side.factor.batch);
     eigendecompose(device, side.factor, scale, vectors, work.values, work.status);
     for (const int64_t tile : store_roots(vectors, side.root, work)) {
@@ -185,10 +190,12 @@ class TiledBatch {
       : batch_(batch),
         tiling_(batch.rows, batch.cols, settings),
         launch_(tiling_.per_launch(traits, count_of(batch.matrices))),
-        tasks_(traits, 2 * tiling_.tiles() * count_of(batch.matrices), {tiling_.side(), each()}) {}
+        by_newton_(word_of(settings, "root") == "newton"),
+        tasks_(traits, 2 * tiling_.tiles() * count_of(batch.matrices), {tiling_.side(), each(), by_newton_}) {
+  }
 
   Needs needs() const {
-    Needs needs = tasks_.needs(tiling_.side(), each());
+    Needs needs = tasks_.needs(by_newton_ ? 0 : tiling_.side(), each());
     Arena arena(nullptr);
     copies(arena);
     needs.scratch_bytes = arena.used();
@@ -219,8 +226,9 @@ class TiledBatch {
  private:
   struct LayOut {
     int64_t side, each;
+    bool by_newton;
 
-    Work operator()(Arena& arena) const { return {arena, side, each}; }
+    Work operator()(Arena& arena) const { return {arena, side, each, by_newton}; }
   };
 
   int each() const { return launch_.tiles * launch_.matrices; }
@@ -283,21 +291,22 @@ class TiledBatch {
   const Batch& batch_;
   Tiling tiling_;
   Tiling::Launch launch_;
+  bool by_newton_;
   Tasks<LayOut> tasks_;
 };
 
 class Shampoo final : public Optimizer {
  public:
   std::vector<StateField> state(int64_t rows, int64_t cols, const Settings& settings) const override {
-    std::vector<StateField> fields{{"momentum", rows, cols}};
+    std::vector<StateField> fields{{"momentum", rows, cols, StateField::kByElement}};
     if (has_second_moment(settings))
-      fields.push_back({"grafting_" + word_of(settings, "grafting"), rows, cols});
+      fields.push_back({"grafting_" + word_of(settings, "grafting"), rows, cols, StateField::kByElement});
     for_each_line(Tiling(rows, cols, settings), 1, [&](const Line& tile) {
       for (const auto& [name, side] : {std::pair{"left", tile.rows},
                                        {"left_root", tile.rows},
                                        {"right", tile.cols},
                                        {"right_root", tile.cols}}) {
-        fields.push_back({fmt::format("{}_{}_{}", name, tile.row, tile.col), side, side});
+        fields.push_back({name, side, side, StateField::kByTile, Axis::kNone, tile.row, tile.col});
       }
     });
     return fields;

@@ -1,5 +1,5 @@
-// SOAP, as in its authors' implementation. A basis holds its vectors as rows, and the first moment stays in
-// the basis between refreshes.
+// SOAP, as in its authors' implementation, and KL-SOAP, as in emerging-optimizers. A basis holds its vectors
+// as rows, and the first moment stays in the basis between refreshes.
 
 #include <algorithm>
 #include <cmath>
@@ -13,6 +13,8 @@ namespace {
 int64_t longest_side(const Batch& batch, const Settings& settings) {
   return std::max(rotated_side(batch.rows, settings), rotated_side(batch.cols, settings));
 }
+
+bool is_kl(const Settings& settings) { return word_of(settings, "variant") == "kl"; }
 
 int matrices_per_task(const Batch& batch, const Settings& settings, const DeviceTraits& traits) {
   const int64_t side = longest_side(batch, settings);
@@ -54,6 +56,7 @@ class SoapStep {
       : context_(context),
         device_(context.device),
         products_{context.device, word_of(context.settings, "precision") == "tf32"},
+        kl_(is_kl(context.settings)),
         work_(work),
         matrices_(matrices) {
     Arena state(matrices[0].ref.state, sizeof(float));
@@ -71,12 +74,14 @@ class SoapStep {
   void run() const {
     const auto frequency = static_cast<int64_t>(context_.number("precondition_frequency"));
     const auto refreshes = [&](const HostedMatrix& m) {
-      return step_of(m) > 0 && step_of(m) % frequency == 0;
+      return step_of(m) > 0 && (step_of(m) + (kl_ ? 1 : 0)) % frequency == 0;
     };
     const bool any_refreshes = std::ranges::any_of(matrices_, refreshes);
     if (any_refreshes) clear(device_, work_.status);
     for (int at = 0; at < count_of(matrices_); ++at) {
-      if (step_of(matrices_[at]) >= 0) update(at);
+      if (step_of(matrices_[at]) < 0) continue;
+      (this->*(kl_ ? &SoapStep::observe_whitened : &SoapStep::observe))(at);
+      if (step_of(matrices_[at]) > 0 && !kl_) descend(at);
       if (!refreshes(matrices_[at])) continue;
       rotate(at, first_.some(at, 1), true);
       for (int side = 0; side < rotated_; ++side)
@@ -93,40 +98,81 @@ class SoapStep {
         if (end > at) start_bases(at, end - at, side);
       }
     }
+    for (int at = 0; kl_ && at < count_of(matrices_); ++at) {  // in the bases that this gradient has shaped
+      if (step_of(matrices_[at]) >= 0) descend(at);
+    }
   }
 
  private:
-  /// From 0, which only builds the factors; -1 if the matrix has no gradient.
+  /// From 0, which in plain SOAP only builds the factors; -1 if the matrix has no gradient.
   static int64_t step_of(const HostedMatrix& matrix) {
     return matrix.control->active != 0 ? matrix.control->step - 1 : -1;
   }
   std::span<const SoapSide> sides() const { return std::span(all_sides_).first(rotated_); }
 
-  void update(int at) const {
-    const View gradient = View::dense({matrices_[at].ref.data}, first_.rows, first_.cols);
-    const double beta1 = context_.number("beta1");
-    const double beta2 = context_.number("beta2");
-    const double keep = context_.number("shampoo_beta") >= 0 ? context_.number("shampoo_beta") : beta2;
+  View gradient_of(int at) const { return View::dense({matrices_[at].ref.data}, first_.rows, first_.cols); }
+  double factor_beta() const {
+    return context_.number(context_.number("shampoo_beta") >= 0 ? "shampoo_beta" : "beta2");
+  }
+  double bias(double beta, int64_t steps) const {
+    return context_.number("bias_correction") != 0 ? 1 - std::pow(beta, steps) : 1;
+  }
+
+  void observe(int at) const {
+    const double keep = factor_beta();
     for (const SoapSide& side : sides()) {
-      const View g = side.columns ? gradient.t() : gradient;
+      const View g = side.columns ? gradient_of(at).t() : gradient_of(at);
       products_.symmetric(g, g.t(), side.factor.some(at, 1), static_cast<float>(1 - keep),
                           static_cast<float>(keep));
     }
-    const int64_t step = step_of(matrices_[at]);
-    if (step == 0) return;
+  }
 
-    // The reference decays the weights after the update, so the decay applies to the direction too.
-    double scale = matrices_[at].control->decay;
-    if (context_.number("bias_correction") != 0)
-      scale *= std::sqrt(1 - std::pow(beta2, step)) / (1 - std::pow(beta1, step));
+  /// Each factor sees the gradient as the other side's has whitened it, by its eigenvalues before this step.
+  void observe_whitened(int at) const {
+    const int64_t step = step_of(matrices_[at]);
+    const auto take = static_cast<float>((1 - factor_beta()) / bias(factor_beta(), step + 1));
+    const std::array values{work_.keys, work_.ranks};
+    for (int i = 0; i < rotated_ && rotated_ == 2; ++i) {
+      const View basis = all_sides_[i].basis.some(at, 1),
+                 product = View::dense(work_.spare, basis.rows, basis.rows);
+      if (step == 0) set_identity(device_, basis);
+      products_.general(basis, all_sides_[i].factor.some(at, 1), product);
+      device_.launch(RowDots{product, basis, values[i]});
+    }
+    for (int i = 0; i < rotated_; ++i) {
+      View g = all_sides_[i].columns ? gradient_of(at) : gradient_of(at).t();  // with the other side as rows
+      const auto length = static_cast<float>(g.height());
+      if (rotated_ == 2) {
+        const View whitened = View::dense(work_.spare, g.height(), g.width());
+        products_.general(all_sides_[1 - i].basis.some(at, 1), g, whitened);
+        device_.launch(WhitenRows{whitened, values[1 - i], context_.number("eps"), length});
+        g = whitened;
+      }
+      products_.symmetric(g.t(), g, all_sides_[i].factor.some(at, 1), rotated_ == 2 ? take : take / length,
+                          1 - take);
+    }
+  }
+
+  /// Replaces the gradient by the direction.
+  void descend(int at) const {
+    const View gradient = gradient_of(at);
+    const double beta1 = context_.number("beta1");
+    const double beta2 = context_.number("beta2");
+    const int64_t step = step_of(matrices_[at]) + (kl_ ? 1 : 0);
+    // Plain SOAP decays the weights after the update, so the decay applies to the direction too. It also adds
+    // eps before it corrects the second moment.
+    const double root_bias = std::sqrt(bias(beta2, step));
+    const double scale =
+        kl_ ? 1 / bias(beta1, step) : matrices_[at].control->decay * (root_bias / bias(beta1, step));
     rotate(at, gradient, false);
-    device_.launch(Moments{gradient,
-                           first_.some(at, 1),
-                           second_.some(at, 1),
-                           gradient,
-                           {static_cast<float>(beta1), static_cast<float>(1 - beta1),
-                            static_cast<float>(beta2), static_cast<float>(1 - beta2),
-                            static_cast<float>(scale), 1, static_cast<float>(context_.number("eps"))}});
+    device_.launch(
+        Moments{gradient,
+                first_.some(at, 1),
+                second_.some(at, 1),
+                gradient,
+                {static_cast<float>(beta1), static_cast<float>(1 - beta1), static_cast<float>(beta2),
+                 static_cast<float>(1 - beta2), static_cast<float>(scale),
+                 kl_ ? static_cast<float>(1 / root_bias) : 1, static_cast<float>(context_.number("eps"))}});
     rotate(at, gradient, true);
   }
 
@@ -195,6 +241,7 @@ class SoapStep {
   const Context& context_;
   Device& device_;
   Products products_;
+  bool kl_;
   const SoapWork& work_;
   std::span<const HostedMatrix> matrices_;
   View first_, second_;
@@ -205,7 +252,8 @@ class SoapStep {
 class Soap final : public Optimizer {
  public:
   std::vector<StateField> state(int64_t rows, int64_t cols, const Settings& settings) const override {
-    std::vector<StateField> fields{{"rotated_exp_avg", rows, cols}, {"rotated_exp_avg_sq", rows, cols}};
+    std::vector<StateField> fields{{"rotated_exp_avg", rows, cols, StateField::kByElement},
+                                   {"rotated_exp_avg_sq", rows, cols, StateField::kByElement}};
     for (const auto& [name, side] : {std::pair<std::string, int64_t>{"left", rows}, {"right", cols}}) {
       if (rotated_side(side, settings) > 0)
         fields.insert(fields.end(), {{name, side, side}, {name + "_basis", side, side}});
@@ -218,7 +266,7 @@ class Soap final : public Optimizer {
     return tasks_of(batch, settings, each, traits).needs(longest_side(batch, settings), each);
   }
 
-  int idle_steps() const override { return 1; }
+  int idle_steps(const Settings& settings) const override { return is_kl(settings) ? 0 : 1; }
 
   double overflow_norm() const override { return kFactorOverflowNorm; }
 

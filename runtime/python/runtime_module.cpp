@@ -115,6 +115,7 @@ struct BoundRuntime {
   std::unique_ptr<PythonOptimizer> optimizer;
   std::optional<Runtime> runtime;
   size_t tensors = 0;
+  size_t arrays = 0;  // of state, once counted. A reload does not change that
 
   BoundRuntime() = default;
   BoundRuntime(BoundRuntime&&) = default;
@@ -128,9 +129,11 @@ void create(BoundRuntime* self, const RankPlan& plan, const std::vector<std::str
             const std::vector<int>& tensor_groups, uintptr_t parameters, uintptr_t gradients, int wire,
             int threads, double timeout, const nb::object& collectives, std::optional<int> cuda_device,
             uintptr_t stream, const nb::bytes& nccl_id, int tp_wire, int gathers_ahead, int log_level,
-            uintptr_t sgemm, const nb::object& optimizer, bool in_place) {
-  if (std::ssize(tensor_groups) != plan.info().tensors)
-    throw nb::value_error("tensor_groups needs an entry for each tensor");
+            uintptr_t sgemm, const nb::object& optimizer, bool in_place, int registration,
+            const std::vector<int>& part_groups) {
+  if (std::ssize(tensor_groups) != plan.info().tensors ||
+      (!part_groups.empty() && part_groups.size() != tensor_groups.size()))
+    throw nb::value_error("tensor_groups and part_groups need an entry for each tensor");
   BoundRuntime made;
   made.tensors = tensor_groups.size();
   std::vector<const char*> texts(settings.size());
@@ -157,7 +160,9 @@ void create(BoundRuntime* self, const RankPlan& plan, const std::vector<std::str
                               .log_level = static_cast<canzona_log_level>(log_level),
                               .log = log_to_python,
                               .sgemm = reinterpret_cast<canzona_sgemm>(pointer(sgemm)),
-                              .in_place = in_place ? 1 : 0};
+                              .in_place = in_place ? 1 : 0,
+                              .registration = static_cast<canzona_registration>(registration),
+                              .part_groups = part_groups.empty() ? nullptr : part_groups.data()};
   {
     const nb::gil_scoped_release unlocked;
 #ifdef __GLIBC__
@@ -168,15 +173,22 @@ void create(BoundRuntime* self, const RankPlan& plan, const std::vector<std::str
   new (self) BoundRuntime(std::move(made));
 }
 
-/// `columns` are the fields of canzona_place, each with a value for every one of `tensors`.
+/// `columns` are the fields of canzona_place, each with a value for every one of `tensors`. The last may be
+/// left out.
 void place(BoundRuntime& self, const std::vector<int>& tensors,
            const std::vector<std::vector<uintptr_t>>& columns) {
   std::vector<canzona_place> places(self.tensors);
   for (size_t i = 0; i < tensors.size(); ++i) {
     const auto field = [&](size_t column) { return columns.at(column).at(i); };
-    places.at(tensors[i]) = {
-        pointer(field(0)), floats(field(1)), pointer(field(2)), static_cast<canzona_dtype>(field(3)),
-        floats(field(4)),  floats(field(5)), floats(field(6)),  floats(field(7))};
+    places.at(tensors[i]) = {pointer(field(0)),
+                             floats(field(1)),
+                             pointer(field(2)),
+                             static_cast<canzona_dtype>(field(3)),
+                             floats(field(4)),
+                             floats(field(5)),
+                             floats(field(6)),
+                             floats(field(7)),
+                             columns.size() > 8 ? floats(field(8)) : nullptr};
   }
   check(canzona_place_tensors(self.runtime->get(), places.data(), sizeof(canzona_place)));
 }
@@ -199,13 +211,17 @@ void bind_structs(nb::module_& m) {
       .def_ro("numel", &Tensor::numel)
       .def_ro("slot_numel", &Tensor::slot_numel)
       .def_ro("parameter_offset", &Tensor::parameter_offset)
-      .def_ro("gradient_offset", &Tensor::gradient_offset);
+      .def_ro("gradient_offset", &Tensor::gradient_offset)
+      .def_prop_ro("gradient_dtype", [](const Tensor& t) { return static_cast<int>(t.gradient_dtype); })
+      .def_prop_ro("has_elementwise_parts", [](const Tensor& t) { return t.has_elementwise_parts != 0; });
   using Bucket = canzona_bucket_info;
   nb::class_<Bucket>(m, "BucketInfo")
       .def_prop_ro("group", [](const Bucket& b) { return static_cast<int>(b.group); })
       .def_prop_ro("dtype", [](const Bucket& b) { return static_cast<int>(b.dtype); })
       .def_ro("numel", &Bucket::numel)
-      .def_ro("parameter_offset", &Bucket::parameter_offset);
+      .def_ro("parameter_offset", &Bucket::parameter_offset)
+      .def_ro("gradient_offset", &Bucket::gradient_offset)
+      .def_prop_ro("gradient_dtype", [](const Bucket& b) { return static_cast<int>(b.gradient_dtype); });
   using State = canzona_state;
   nb::class_<State>(m, "State")
       .def_ro("tensor", &State::tensor)
@@ -221,6 +237,7 @@ void bind_structs(nb::module_& m) {
       .def_prop_ro("data", [](const State& s) { return address(s.data); });
   nb::class_<canzona_report>(m, "Report")
       .def_ro("steps", &canzona_report::steps)
+      .def_ro("zero_gradients", &canzona_report::zero_gradients)
       .def_ro("gradient_norm", &canzona_report::gradient_norm)
       .def_prop_ro("idle", [](const canzona_report& r) { return r.idle != 0; })
       .def_prop_ro("skipped", [](const canzona_report& r) { return r.skipped != 0; });
@@ -234,7 +251,18 @@ void bind_runtime(nb::module_& m) {
            nb::arg("parameters"), nb::arg("gradients"), nb::arg("wire"), nb::arg("threads"),
            nb::arg("timeout"), nb::arg("collectives").none(), nb::arg("cuda_device").none(),
            nb::arg("stream"), nb::arg("nccl_id"), nb::arg("tp_wire"), nb::arg("gathers_ahead"),
-           nb::arg("log_level"), nb::arg("sgemm"), nb::arg("optimizer").none(), nb::arg("in_place"))
+           nb::arg("log_level"), nb::arg("sgemm"), nb::arg("optimizer").none(), nb::arg("in_place"),
+           nb::arg("registration") = 0, nb::arg("part_groups") = std::vector<int>())
+      .def(
+          "offload", [](Self r) { r.runtime->offload(); }, unlocked)
+      .def(
+          "reload",
+          [](Self r, uintptr_t parameters, uintptr_t gradients) {
+            r.runtime->reload(pointer(parameters), pointer(gradients));
+          },
+          unlocked)
+      .def("held_bytes",
+           [](Self r) { return r.runtime->memory().state_bytes + r.runtime->memory().scratch_bytes; })
       .def(
           "abort", [](Self r) { r.runtime->abort(); }, unlocked)
       .def("set_lr_address",
@@ -278,10 +306,12 @@ void bind_runtime(nb::module_& m) {
           "resume_accumulation", [](Self r) { r.runtime->resume_accumulation(); }, unlocked)
       .def(
           "step",
-          [](Self r, double max_norm, double loss_scale, bool reduced) {
-            const canzona_step_options options{sizeof options, max_norm, loss_scale, reduced ? 1 : 0};
+          [](Self r, double max_norm, double loss_scale, bool reduced, bool count_zeros) {
+            const canzona_step_options options{sizeof options, max_norm, loss_scale, reduced ? 1 : 0,
+                                               count_zeros ? 1 : 0};
             check(canzona_step(r.runtime->get(), &options));
           },
+          nb::arg("max_norm"), nb::arg("loss_scale"), nb::arg("reduced"), nb::arg("count_zeros") = false,
           unlocked)
       .def(
           "await_parameters", [](Self r, int tensor) { r.runtime->await_parameters(tensor); }, unlocked)
@@ -313,12 +343,26 @@ void bind_runtime(nb::module_& m) {
           unlocked)
       .def(
           "load", [](Self r, const std::string& folder) { return r.runtime->load(folder); }, unlocked)
-      .def("state",
-           [](Self r) {
-             std::vector<canzona_state> all(r.runtime->state_count());
-             for (size_t i = 0; i < all.size(); ++i) all[i] = r.runtime->state(static_cast<int>(i));
-             return all;
-           })
+      .def(
+          "state",
+          [](Self r, bool refresh) {
+            if (refresh || r.arrays == 0) r.arrays = r.runtime->state_count();
+            std::vector<canzona_state> all(r.arrays);
+            for (size_t i = 0; i < all.size(); ++i) all[i] = r.runtime->state(static_cast<int>(i));
+            return all;
+          },
+          nb::arg("refresh") = true)
+      .def(
+          "publish_masters", [](Self r) { check(canzona_publish_masters(r.runtime->get())); }, unlocked)
+      .def(
+          "gradient_norm",
+          [](Self r, double loss_scale, bool reduced) {
+            const canzona_step_options options{sizeof options, 0, loss_scale, reduced ? 1 : 0};
+            double norm = 0;
+            check(canzona_gradient_norm(r.runtime->get(), &options, &norm));
+            return norm;
+          },
+          unlocked)
       .def(
           "read",
           [](Self r, uintptr_t host, uintptr_t device, size_t bytes) {

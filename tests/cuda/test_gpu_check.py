@@ -35,6 +35,7 @@ def test_it_writes_a_report_and_a_profile_that_the_planner_takes(tmp_path):
     report, profile = (tmp_path / "gpu-check/report.md").read_text(), tmp_path / "gpu-check/hardware.json"
     assert report.count("verified:") == 3 and re.search(r"NCCL \d", report) and "Estimated with it" in report
     assert len(re.findall(r"\| \d+ \| (all-gather|reduce-scatter) \|", report)) >= 4
+    assert re.findall(r"\| (owners|even) \| \d", report) == ["owners", "even"]
     measured, h100 = json.loads(profile.read_text()), plan_hardware("h100")
     assert plan_hardware(profile) == measured and measured["gpus_per_node"] == 4
     # One node has no network to measure.

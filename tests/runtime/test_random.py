@@ -38,6 +38,18 @@ def random_model(rng, single_experts):
                 "tp_dim": 1,
                 "fused": {"sizes": [half, half], "groups": half, "dim": 1},
             },
+            {
+                "shape": [20 + half, side()],
+                "tp_dim": 0,
+                "fused": {
+                    "kind": "gdn",
+                    "names": ["q", "v", "z"],
+                    "sizes": [8, 12, half],
+                    "head_dims": [4, 6, 0],
+                    "elementwise": rng.choice([[], ["z"], ["q", "z"]]),
+                    "sharded_apart": rng.random() < 0.5,
+                },
+            },
         ]
         chosen = rng.sample(kinds, 3)
         if experts:
@@ -61,7 +73,8 @@ def random_model(rng, single_experts):
     return tensors, experts
 
 
-def random_topology(rng, experts, on_mesh):
+def random_topology(rng, experts, on_mesh, fixed_tp=None):
+    """With `fixed_tp`, TP and expert TP have that size."""
     while True:
         dp, cp, tp, pp = (
             rng.choice([1, 2, 3, 4]),
@@ -70,15 +83,16 @@ def random_topology(rng, experts, on_mesh):
             rng.choice([1, 1, 2]),
         )
         ep, etp = (rng.choice([1, 2, experts]), rng.choice([1, 2, tp])) if experts else (1, tp)
+        tp, etp = (fixed_tp, fixed_tp) if fixed_tp else (tp, etp)
         if dp * cp * tp * pp <= 8 and dp * cp * tp % (ep * etp) == 0:
-            shards = f"--dp {dp} --cp {cp} --{rng.choice(['tp', 'tp', 'fsdp'])} {tp}"
+            shards = f"--dp {dp} --cp {cp} --{'tp' if fixed_tp else rng.choice(['tp', 'tp', 'fsdp'])} {tp}"
             if on_mesh:
                 shards = f"--dp 1 --fsdp {dp * cp} --tp {tp} --expert-dim {rng.choice([0, 1])}"
             return (
                 f"{shards} --pp {pp} --share {rng.choice(['auto', 'always', 'always', 'never'])} "
                 f"--vpp {rng.choice([1, pp])} --ep {ep} --etp {etp} "
                 f"--strategy {rng.choice(['joint', 'joint', 'joint --keep-order', 'lb-asc', 'asc'])} "
-                f"--dtype {rng.choice(['fp32', 'bf16'])} "
+                f"--dtype {rng.choice(['fp32', 'bf16'])} --collectives {rng.choice(['owners', 'even', 'even'])} "
                 f"--bucket-size {rng.choice([1, 500, 10**6])} --micro-group-cap {rng.choice([8712, 10**6])}"
             )
 
@@ -95,25 +109,31 @@ def test_random_models_resumed_on_random_topologies(planned, tmp_path, seed):
     on_mesh = seed % 5 < 2
     model, experts = random_model(rng, single_experts=not on_mesh)
     optimizer = [
-        "muon",
+        f"muon --set normalize_elements={rng.choice([0, 1])}",
         f"muon --set weight_decay_mode={rng.choice(['plain', 'cautious', 'hyperball'])} --set extra_scale=0.7 "
         f"--set normalize_rows={rng.choice([0, 1, 1])} --set normalize_axis={rng.choice(['rows', 'longer'])} "
         f"--set iteration={rng.choice(['auto', 'standard', 'gram'])}",
         f"shampoo --set precondition_frequency={rng.choice([1, 3])} --set beta2={rng.choice([1, 0.9])} "
         f"--set grafting={rng.choice(['none', 'sgd', 'adagrad', 'rmsprop', 'adam'])} "
-        f"--set weight_decay=0.1 --set max_preconditioner_dim={rng.choice([0, 10])}",
-        f"soap --set precondition_frequency=2 --set max_preconditioner_dim={rng.choice([0, 10])}",
+        f"--set root={rng.choice(['eigh', 'newton'])} --set weight_decay=0.1 --set max_preconditioner_dim={rng.choice([0, 10])}",
+        f"soap --set variant={rng.choice(['plain', 'kl'])} --set precondition_frequency=2 "
+        f"--set max_preconditioner_dim={rng.choice([0, 10])}",
     ][seed % 4]
     if "hyperball" in optimizer:  # a single weight cannot move on its sphere, so it has no relative error
         model = [t | {"update": "elementwise"} if has_single_weights(t) else t for t in model]
-    split = rng.choice(["none", "qkv", "fc1", "all", "heads", "heads,fc1"])
+    split = rng.choice(["none", "qkv", "fc1", "all", "heads", "heads,fc1,gdn", "gdn"])
     if not any("head_dim" in tensor for tensor in model):
         split = split.replace("heads", "qkv")
-    common = f" --split {split} --optimizer {optimizer}"
-    clip = ["--clip", rng.choice([0, 20])]
-    planned(random_topology(rng, experts, on_mesh) + common, model).verify(
-        "--steps", 4, "--save", tmp_path / "saved", *clip
-    )
-    assert "after 9 steps" in planned(random_topology(rng, experts, on_mesh) + common, model).verify(
-        "--steps", 5, "--load", tmp_path / "saved", *clip
-    )
+    fixed_tp = 2 if seed % 7 == 0 and "hyperball" not in optimizer else None
+    if fixed_tp:
+        split = f"{split},shards".removeprefix("none,")
+    flags = ["--clip", rng.choice([0, 20]), "--gathers-ahead", rng.choice([0, 1])]
+    flags += ["--offload"] * (rng.random() < 0.3)
+    flags += ["--lion"] * (flags[1] == 0 and rng.random() < 0.5)  # clipping would let rounding decide a sign
+
+    def plan():
+        topology = random_topology(rng, experts, on_mesh, fixed_tp)
+        return planned(f"{topology} --split {split} --optimizer {optimizer}", model)
+
+    plan().verify("--steps", 4, "--save", tmp_path / "saved", *flags)
+    assert "after 9 steps" in plan().verify("--steps", 5, "--load", tmp_path / "saved", *flags)

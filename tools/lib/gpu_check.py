@@ -132,19 +132,29 @@ class Check:
             ]
             for row in found["collectives"]
         ]
-        header = ["Bucket", "Collective", "Owners", "Ours, GB/s", "NCCL's equal one, GB/s", "Ratio"]
+        header = ["Bucket", "Collective", "Owners", "By owner, GB/s", "NCCL's equal one, GB/s", "Ratio"]
         return "\n\n".join([as_text(found["versions"]), as_text(profile.read_text()), table(header, rows)])
 
     def step_time(self) -> str:
-        plan = self.plan(self.args.model, *self.flags, *self.hardware)
-        ranks = json.loads(self.train(plan, "--steps", 5, "--no-phases", "--json"))["ranks"]
-        counted = json.loads(run(BUILD / "bin/canzona-run", plan, "--backend", "dry", "--json"))["ranks"][0]
-        estimate, traffic = counted["step_seconds"], counted["bucket_seconds"]
-        seconds = [max(rank["step_seconds"] for rank in ranks), estimate + traffic, estimate]
+        """With both forms of the buckets' collectives, whichever the flags or the price would choose."""
+        flags = [word for word in self.flags if not word.startswith("--collectives=")]
+        if "--collectives" in flags:
+            del flags[(at := flags.index("--collectives")) : at + 2]
+        rows = []
+        for form in ("owners", "even"):
+            plan = self.plan(self.args.model, *flags, *self.hardware, "--collectives", form)
+            ranks = json.loads(self.train(plan, "--steps", 5, "--no-phases", "--json"))["ranks"]
+            counted = json.loads(run(BUILD / "bin/canzona-run", plan, "--backend", "dry", "--json"))["ranks"][
+                0
+            ]
+            estimate, traffic = counted["step_seconds"], counted["bucket_seconds"]
+            seconds = [max(rank["step_seconds"] for rank in ranks), estimate + traffic, estimate]
+            rows.append([form, *(f"{1e3 * value:.2f}" for value in seconds)])
         header = ["Measured with DP traffic, ms", "Estimated with it, ms", "Estimated optimizer alone, ms"]
-        phases = "By phase, with a wait for the GPU after each, so that nothing overlaps:"
+        times = table(["--collectives", *header], rows)
+        phases = "As planned, by phase, with a wait for the GPU after each, so that nothing overlaps:"
         title = as_text(shlex.join([self.args.model, *self.flags]))
-        times = table(header, [[f"{1e3 * value:.2f}" for value in seconds]])
+        plan = self.plan(self.args.model, *self.flags, *self.hardware)
         return "\n\n".join([title, times, phases, as_text(self.train(plan, "--steps", 3))])
 
 

@@ -34,7 +34,7 @@ class Probe {
     backend_ = cuda_module().create(options, layout_.groups);
     if (backend_.communicator) backend_.communicator->connect_groups();
     int64_t floats = 3 * side * side + world.size;
-    for (const LocalBucket& bucket : layout_.buckets) floats = std::max(floats, bucket.bucket->numel);
+    for (const RankBucket& bucket : layout_.buckets) floats = std::max(floats, bucket.bucket->numel);
     memory_ = Allocation(device(), 4 * floats);
     device().zero(memory_.get(), memory_.bytes());
     fill_operands();
@@ -121,8 +121,8 @@ class Probe {
                    .label = "the probe"};
     return seconds(
         [&] {
-          backend_.communicator->start(collective_);
-          backend_.communicator->await(collective_);
+          backend_.communicator->start({calls_});
+          backend_.communicator->await({calls_});
         },
         times);
   }
@@ -225,22 +225,22 @@ class Probe {
 
   /// `bytes` are those that a rank sends round a ring.
   void time_bucket(int index, Json& rows) {
-    const LocalBucket& bucket = layout_.buckets[index];
-    const std::vector<int64_t>& uneven = bucket.slice_numel;
+    const RankBucket& bucket = layout_.buckets[index];
+    const std::vector<int64_t>& uneven = layout_.slice_numel[index];
     const int members = count_of(uneven);
     if (members < 2 || bucket.bucket->numel < members) return;
     const std::vector<int64_t> equal(members, bucket.bucket->numel / members);
     for (const auto kind : {CANZONA_REDUCE_SCATTER, CANZONA_ALL_GATHER}) {
       const canzona_dtype dtype = kind == CANZONA_ALL_GATHER ? public_dtype(bucket.dtype) : CANZONA_FP32;
       const int64_t bytes = equal[0] * (members - 1) * bytes_of(dtype);
-      const double time = seconds(kind, bucket.group, dtype, uneven);
-      note_network(bucket.group, static_cast<double>(bytes), time);
+      const double time = seconds(kind, group_of(bucket), dtype, equal);
+      note_network(group_of(bucket), static_cast<double>(bytes), time);
       rows.push_back({{"bucket", index},
                       {"kind", kind == CANZONA_ALL_GATHER ? "all-gather" : "reduce-scatter"},
                       {"owners", members - std::ranges::count(uneven, 0)},
                       {"bytes", bytes},
-                      {"seconds", time},
-                      {"equal_seconds", seconds(kind, bucket.group, dtype, equal)}});
+                      {"seconds", seconds(kind, group_of(bucket), dtype, uneven)},
+                      {"equal_seconds", time}});
     }
   }
 
@@ -255,6 +255,7 @@ class Probe {
   Backend backend_;
   Allocation memory_;
   Collective collective_{};
+  std::array<const Collective*, 1> calls_{&collective_};
 };
 
 }  // namespace

@@ -75,9 +75,10 @@ class DryRun {
 
  private:
   const dry::Played& played(int rank) {
-    const auto scalar = [](DType type) { return type == DType::kFp32 ? Scalar::kFp32 : Scalar::kBf16; };
-    const dry::PlayOptions how{plan_->options.dtype, scalar(options_.wire),
-                               scalar(options_.tp_wire.value_or(options_.wire)), options_.gathers_ahead};
+    // With one queue, gathers that all start at once would all come before the forward pass.
+    const int ahead = options_.gathers_ahead.value_or(options_.queues == 1 ? 1 : 0);
+    const dry::PlayOptions how{plan_->options.dtype, scalar_of(options_.wire),
+                               scalar_of(options_.tp_wire.value_or(options_.wire)), ahead, options_.tokens};
     if (!played_.contains(rank)) played_[rank] = dry::play(plan_, rank, how);
     return played_[rank];
   }
@@ -104,6 +105,8 @@ class DryRun {
         json[kind == 0 ? "refresh_step_seconds" : "plain_step_seconds"] = timeline.update.seconds();
       json["collective_launches"] = timeline.collective_launches;
       json["bucket_seconds"] = timeline.bucket_seconds;
+      json["forward_seconds"] = timeline.forward.product_seconds;
+      json["forward_wait_seconds"] = timeline.forward.wait_seconds;
       if (options_.trace.empty() || timeline.events.empty()) continue;
       clock -= std::ranges::min(timeline.events, {}, &dry::Event::begin).begin;
       trace += trace_events(rank, timeline, clock);
@@ -138,6 +141,8 @@ class DryRun {
       line("with a refresh", "refresh_step_seconds");
       line("without", "plain_step_seconds");
       line("buckets", "bucket_seconds", "on the links, outside the step");
+      line("next forward", "forward_seconds", fmt::format("of products for {} tokens", options_.tokens));
+      line("  waits", "forward_wait_seconds", "for the gathers");
       out += fmt::format("  {} launches of collectives; {} of gradients zeroed\n",
                          r["collective_launches"].get<int>(), size("zeroed_bytes"));
       out += fmt::format("  {} held, with {} of state and {} of scratch\n", size("device_bytes"),

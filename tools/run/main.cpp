@@ -30,7 +30,12 @@ std::optional<int> parse(int argc, char** argv, RunOptions& o) {
   add_choice<DType>(&app, "--tp-wire", o.tp_wire,
                     "Type of matrices between shards and hosts (default: that of --wire)");
   add_count(&app, "--gathers-ahead", o.gathers_ahead, 0, INT32_MAX,
-            "Buckets whose all-gather starts before they are awaited (default: 0, all)");
+            "Buckets whose all-gather starts before they are awaited (default: 0, all; 1 in a dry run with "
+            "one queue)");
+  add_choice<Registration>(&app, "--register", o.registration,
+                           "Register the flat buffers with NCCL (default: none)");
+  app.add_flag("--offload", o.offload, "Move the state to the host and back before each step");
+  app.add_flag("--lion", o.lion, "Give the element-wise tensors Lion in place of AdamW");
   add_real(&app, "--scale-rows", o.scale_rows, 0,
            "After the last step, multiply every third row of each matrix by X, as QK-clip does")
       ->excludes(save);
@@ -62,6 +67,8 @@ std::optional<int> parse(int argc, char** argv, RunOptions& o) {
           ->type_name("NAME|FILE"),
       add_count(&app, "--gpus-per-node", o.gpus_per_node, 1, kMaxRanks,
                 "GPUs that NVLink joins, in place of the profile's"),
+      add_count(&app, "--tokens", o.tokens, 0, INT32_MAX,
+                "On each GPU, in the forward pass that awaits the gathers (default: 16384)"),
       add_count(&app, "--queues", o.queues, 1, 32,
                 "Hardware queues, as CUDA_DEVICE_MAX_CONNECTIONS; any above 1 are enough (default: 8)")};
   for (CLI::Option* option : for_dry) option->group("With --backend dry");
@@ -77,7 +84,8 @@ std::optional<int> parse(int argc, char** argv, RunOptions& o) {
   for (const CLI::Option* option : for_dry) {
     if (!dry && option->count() > 0) reject("{} needs --backend dry", option->get_name());
   }
-  for (const char* flag : {"--verify", "--load", "--save", "--calibrate", "--scale-rows"}) {
+  for (const char* flag :
+       {"--verify", "--load", "--save", "--calibrate", "--scale-rows", "--offload", "--register"}) {
     if (dry && app.count(flag) > 0) reject("{} needs data, and --backend dry has none", flag);
   }
   for (const std::string& rank : ranks)

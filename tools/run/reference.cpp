@@ -139,7 +139,7 @@ void muon(const Settings& s, const Training& training, Dense& w) {
                                              {"none", 1}};
   const double radius = norm(w);
   const bool by_columns = n > m && word_of(s, "normalize_axis") == "longer";
-  Dense momentum(w.rows, w.cols), mean_squares(by_columns ? w.cols : w.rows, 1);
+  Dense momentum(w.rows, w.cols), mean_squares(by_columns ? w.cols : w.rows, 1), second = momentum;
   for (int64_t step = 1; step <= training.steps; ++step) {
     const Dense g = training.gradient(step);
     momentum = mu * momentum + (1 - mu) * g;
@@ -154,12 +154,17 @@ void muon(const Settings& s, const Training& training, Dense& w) {
     if (number_of(s, "normalize_rows") != 0)
       x = by_columns ? transpose(normalize_rows(s, transpose(x), mean_squares))
                      : normalize_rows(s, x, mean_squares);
+    if (number_of(s, "normalize_elements") != 0) {
+      second = number_of(s, "normalize_beta2") * second + (1 - number_of(s, "normalize_beta2")) * squares(x);
+      x = adam_ratio(x, second, number_of(s, "normalize_eps"));
+    }
     w = descend(s, w, (number_of(s, "extra_scale") * scales.at(word_of(s, "scale"))) * x, training.lr(step),
                 radius);
   }
 }
 
-Dense inverse_fourth_root(const Dense& factor, double eps) {
+Dense inverse_fourth_root(const Settings& s, const Dense& factor) {
+  const double eps = std::max(number_of(s, "eps"), word_of(s, "root") == "newton" ? 1e-6 * norm(factor) : 0);
   const auto found = eigen(factor);
   const Dense& q = found.second;
   return build(
@@ -169,7 +174,7 @@ Dense inverse_fourth_root(const Dense& factor, double eps) {
 }
 
 void shampoo_tile(const Settings& s, const Training& training, Dense& w) {
-  const double beta1 = number_of(s, "beta1"), beta2 = number_of(s, "beta2"), eps = number_of(s, "eps");
+  const double beta1 = number_of(s, "beta1"), beta2 = number_of(s, "beta2");
   const std::string& grafting = word_of(s, "grafting");
   const auto frequency = static_cast<int64_t>(number_of(s, "precondition_frequency"));
   const auto start = number_of(s, "start_preconditioning_step") > 0
@@ -187,8 +192,8 @@ void shampoo_tile(const Settings& s, const Training& training, Dense& w) {
     left = beta2 * left + (beta2 < 1 ? 1 - beta2 : 1) * (g * transpose(g));
     right = beta2 * right + (beta2 < 1 ? 1 - beta2 : 1) * (transpose(g) * g);
     if (step == start || (step > start && step % frequency == 0)) {
-      left_root = inverse_fourth_root(unbiased(beta2) * left, eps);
-      right_root = inverse_fourth_root(unbiased(beta2) * right, eps);
+      left_root = inverse_fourth_root(s, unbiased(beta2) * left);
+      right_root = inverse_fourth_root(s, unbiased(beta2) * right);
     }
     momentum = beta1 * momentum + (1 - beta1) * g;
     second = grafting == "adagrad" ? second + squares(g) : beta3 * second + (1 - beta3) * squares(g);
@@ -242,6 +247,16 @@ struct SoapSide {
     basis = build(g.rows, g.rows, [&](auto i, auto j) { return ascending(i, g.rows - 1 - j); });
   }
 
+  /// For KL-SOAP: `g` in this side's basis, with unit variance in all.
+  Dense whiten(const Dense& g, double eps, bool first) const {
+    const auto n = static_cast<double>(g.rows);
+    if (!rotated || first) return (1 / std::sqrt(rotated ? n * eps : n)) * g;
+    const Dense estimates = transpose(basis) * factor * basis, turned = turn(g, false);
+    return build(g.rows, g.cols, [&](auto i, auto j) {
+      return turned(i, j) / std::sqrt(n * std::max(estimates(i, i), eps));
+    });
+  }
+
   Dense refresh(const Dense& second, bool& unique) {
     if (!rotated) return second;
     const Dense power = factor * basis;
@@ -267,6 +282,25 @@ bool soap(const Settings& s, const Training& training, Dense& w) {
   };
   Dense momentum(w.rows, w.cols), second(w.rows, w.cols);  // the momentum is kept unrotated
   bool unique = true;
+  const auto frequency = static_cast<int64_t>(number_of(s, "precondition_frequency"));
+  for (int64_t step = 1; word_of(s, "variant") == "kl"; ++step) {
+    if (step > training.steps) return unique;
+    const auto bias = [&](double beta) {
+      return number_of(s, "bias_correction") != 0 ? 1 - std::pow(beta, step) : 1;
+    };
+    const Dense g = training.gradient(step);
+    const Dense for_left = transpose(right.whiten(transpose(g), number_of(s, "eps"), step == 1));
+    right.observe(transpose(left.whiten(g, number_of(s, "eps"), step == 1)), 1 - (1 - beta3) / bias(beta3),
+                  step == 1);
+    left.observe(for_left, 1 - (1 - beta3) / bias(beta3), step == 1);
+    if (step > 1 && step % frequency == 0)
+      second = transpose(right.refresh(transpose(left.refresh(second, unique)), unique));
+    momentum = beta1 * momentum + (1 - beta1) * g;
+    second = beta2 * second + (1 - beta2) * squares(turn(g, false));
+    const Dense ratio = adam_ratio((1 / bias(beta1)) * turn(momentum, false), (1 / bias(beta2)) * second,
+                                   number_of(s, "eps"));
+    w = w + -training.lr(step) * (turn(ratio, true) + number_of(s, "weight_decay") * w);
+  }
   for (int64_t step = 0; step < training.steps; ++step) {
     const Dense g = training.gradient(step + 1);
     if (step > 0) {
@@ -281,8 +315,7 @@ bool soap(const Settings& s, const Training& training, Dense& w) {
     }
     left.observe(g, beta3, step == 0);
     right.observe(transpose(g), beta3, step == 0);
-    if (step > 0 && step + 1 < training.steps &&
-        step % static_cast<int64_t>(number_of(s, "precondition_frequency")) == 0) {
+    if (step > 0 && step + 1 < training.steps && step % frequency == 0) {
       second = transpose(right.refresh(transpose(left.refresh(second, unique)), unique));
     }
   }
@@ -303,7 +336,8 @@ ReferenceAdamW::ReferenceAdamW(const Settings& settings, int64_t steps,
     : beta1_(number_of(settings, "beta1")),
       beta2_(number_of(settings, "beta2")),
       eps_(number_of(settings, "eps")),
-      decay_(number_of(settings, "weight_decay")) {
+      decay_(number_of(settings, "weight_decay")),
+      lion_(word_of(settings, "rule") == "lion") {
   for (int64_t step = 1; step <= steps; ++step)
     steps_.push_back({lr(step), 1 - std::pow(beta1_, step), 1 - std::pow(beta2_, step)});
 }

@@ -32,6 +32,7 @@ struct Training {
 bool train_matrix(const std::string& optimizer, const Settings& settings, const Training& training,
                   Dense& weights);
 
+/// Or Lion, if the settings say so.
 class ReferenceAdamW {
  public:
   ReferenceAdamW(const Settings& settings, int64_t steps, const std::function<double(int64_t step)>& lr);
@@ -42,6 +43,12 @@ class ReferenceAdamW {
     double v = 0;
     for (size_t i = 0; i < steps_.size(); ++i) {
       const double g = gradient(i + 1);
+      if (lion_) {
+        const double mixture = beta1_ * m + (1 - beta1_) * g;
+        weight -= steps_[i].lr * (decay_ * weight + (mixture == 0 ? 0 : std::copysign(1.0, mixture)));
+        m = beta2_ * m + (1 - beta2_) * g;
+        continue;
+      }
       m = beta1_ * m + (1 - beta1_) * g;
       v = beta2_ * v + (1 - beta2_) * g * g;
       weight -= steps_[i].lr *
@@ -56,6 +63,7 @@ class ReferenceAdamW {
   };
   std::vector<Step> steps_;
   double beta1_, beta2_, eps_, decay_;
+  bool lion_;
 };
 
 }  // namespace canzona::run

@@ -7,6 +7,14 @@
 #include "schemas/support/checksum.h"
 
 namespace canzona::run {
+namespace {
+
+int tp_of(const Topology& t, const Tensor& tensor) {
+  if (t.mesh) return tensor.experts > 0 ? t.mesh->etp : t.mesh->tp;
+  return t.fsdp ? 1 : (tensor.experts > 0 ? t.etp : t.tp);
+}
+
+}  // namespace
 
 StandInTensor::StandInTensor(const Plan& plan, int index, int rank, const Ties& ties)
     : spec(plan.manifest.tensors[index]),
@@ -28,23 +36,39 @@ StandInTensor::StandInTensor(const Plan& plan, int index, int rank, const Ties& 
   }
   share_ = static_cast<float>(t.dp * t.cp) / static_cast<float>(contributors_);
 
-  shard(t, in_stage);
   const Split split = plan.options.split;
+  separate_shards_ = split.shards ? tp_of(t, spec) : 1;
+  shard(t, in_stage);
   if (spec.fused) {
-    const std::array by_kind{split.qkv || split.fc1 || split.mla, split.qkv, split.fc1, split.mla};
-    split_ = by_kind.at(static_cast<size_t>(spec.fused->kind));
+    const std::array by_kind{split.qkv || split.fc1 || split.mla || split.gdn || split.gate,
+                             split.qkv,
+                             split.fc1,
+                             split.mla,
+                             split.gdn,
+                             split.gate};
+    split_ = by_kind.at(static_cast<size_t>(spec.fused->kind)) || !spec.fused->elementwise.empty();
   }
-  heads_ = split.heads && spec.head_dim > 0;
+  heads_ = split.heads;
+  along_.resize(spec.shape.size());
+  for (int dim = spec.row_dim(); spec.update == Update::kMatrix && dim < count_of(spec.shape); ++dim)
+    sort_into_matrices(dim);
 }
 
-void StandInTensor::cut(int dim, int ways, int index, int sections) {
+int StandInTensor::chunk_of(int64_t at, int64_t size, int ways, bool by_tp) const {
+  int64_t section = ceil_div(size, by_tp ? spec.tp_stride : 1);
+  if (by_tp && spec.fused && spec.fused->sharded_apart) {
+    for (size_t part = 0; at >= (section = spec.fused->sizes[part]); ++part) at -= section;
+  }
+  return static_cast<int>(at % section / ceil_div(section, ways));
+}
+
+void StandInTensor::cut(int dim, int ways, int index, bool by_tp) {
   std::vector<int64_t> indices;
   for (const auto& [begin, end] : std::exchange(held_[dim], {})) {
     for (int64_t i = begin; i < end; ++i) indices.push_back(i);
   }
-  const int64_t section = ceil_div(std::ssize(indices), sections);
   for (int64_t at = 0; at < std::ssize(indices); ++at) {
-    if (at % section / ceil_div(section, ways) != index) continue;
+    if (chunk_of(at, std::ssize(indices), ways, by_tp) != index) continue;
     if (held_[dim].empty() || held_[dim].back().second != indices[at])
       held_[dim].emplace_back(indices[at], indices[at]);
     ++held_[dim].back().second;
@@ -52,11 +76,40 @@ void StandInTensor::cut(int dim, int ways, int index, int sections) {
   copies /= ways;
 }
 
+/// Indices belong together if they have the same part, head and TP shard.
+void StandInTensor::sort_into_matrices(int dim) {
+  const Fused* const parts = split_ && dim == spec.fused->dim ? &*spec.fused : nullptr;
+  const bool has_heads = heads_ && dim == (spec.fused ? spec.fused->dim : 0);
+  const bool has_shards = separate_shards_ > 1 && spec.tp_dim == dim;
+  if (parts == nullptr && !has_heads && !has_shards) return;
+  const int64_t size = spec.shape[dim];
+  std::map<std::array<int64_t, 3>, int64_t> numbers;
+  std::vector<int64_t> lengths;
+  for (int64_t index = 0; index < size; ++index) {
+    int64_t part = 0, in_part = index, head_size = has_heads ? spec.head_dim : 0;
+    if (parts != nullptr) {
+      in_part %= size / parts->groups;
+      while (in_part >= parts->sizes[part] / parts->groups) in_part -= parts->sizes[part++] / parts->groups;
+      in_part += index / (size / parts->groups) * (parts->sizes[part] / parts->groups);
+      if (head_size > 0 && parts->kind == FusedKind::kMla) head_size = parts->sizes[part] / parts->groups;
+      if (has_heads && !parts->head_dims.empty()) head_size = parts->head_dims[part];
+    }
+    const std::array<int64_t, 3> key{part, head_size > 0 ? in_part / head_size : 0,
+                                     has_shards ? chunk_of(index, size, separate_shards_, true) : 0};
+    const int64_t number = numbers.try_emplace(key, std::ssize(numbers)).first->second;
+    lengths.resize(numbers.size());
+    along_[dim].push_back(
+        {number, lengths[number]++, 0,
+         parts != nullptr && std::ranges::count(parts->elementwise, parts->names[part]) > 0});
+  }
+  for (Along& along : along_[dim]) along.length = lengths[along.matrix];
+}
+
 void StandInTensor::shard(const Topology& t, int rank) {
   const bool experts = spec.experts > 0;
   const bool stack = experts && !spec.expert;
   const int shards = copies = experts ? t.etp : t.tp;
-  const int tp = t.mesh ? (experts ? t.mesh->etp : t.mesh->tp) : (t.fsdp ? 1 : shards);
+  const int tp = tp_of(t, spec);
   for (const int64_t size : spec.shape) held_.push_back({{0, size}});
   if (spec.tp_pad > 0) held_[0][0].second = round_up(spec.shape[0], int64_t{spec.tp_pad} * tp);
   if (stack && !t.mesh) {
@@ -65,7 +118,7 @@ void StandInTensor::shard(const Topology& t, int rank) {
   }
   const int ep = stack && t.mesh ? t.mesh->ep : 1;
   if (ep > 1) cut(0, ep, rank / tp % ep);
-  if (spec.tp_dim && tp > 1) cut(*spec.tp_dim, tp, rank % tp, spec.tp_stride);
+  if (spec.tp_dim && tp > 1) cut(*spec.tp_dim, tp, rank % tp, true);
   if (!t.fsdp || spec.shape.empty()) return;
   const bool by_rows = stack && t.mesh && spec.shape.size() > 1 &&
                        t.mesh->expert_dim.value_or(shards / tp > spec.experts ? 1 : 0) == 1;
@@ -85,29 +138,17 @@ int64_t StandInTensor::local_numel() const {
 Position StandInTensor::locate(int64_t element) const {
   const int row_dim = spec.row_dim();
   Position p{0, 0, 0, 1, 1};
-  int64_t part = 0;
-  int64_t head = 0;
   for (int dim = count_of(spec.shape) - 1; dim >= row_dim; --dim) {
-    int64_t index = element % spec.shape[dim];
-    int64_t size = spec.shape[dim];
+    const int64_t size = spec.shape[dim];
+    const Along along =
+        along_[dim].empty() ? Along{0, element % size, size, false} : along_[dim][element % size];
     element /= size;
-    if (split_ && dim == spec.fused->dim) {
-      const Fused& fused = *spec.fused;
-      const int64_t group = index / (size / fused.groups);
-      index %= size / fused.groups;
-      while (index >= fused.sizes[part] / fused.groups) index -= fused.sizes[part++] / fused.groups;
-      size = fused.sizes[part];
-      index += group * (size / fused.groups);
-    }
-    if (heads_ && dim == (spec.fused ? spec.fused->dim : 0)) {
-      size = split_ && spec.fused->kind == FusedKind::kMla ? size / spec.fused->groups : spec.head_dim;
-      head = index / size;
-      index %= size;
-    }
-    (dim == row_dim ? p.row : p.col) += index * (dim == row_dim ? 1 : p.cols);
-    (dim == row_dim ? p.rows : p.cols) *= size;
+    p.matrix = p.matrix * size + along.matrix;
+    p.is_elementwise |= along.is_elementwise;
+    (dim == row_dim ? p.row : p.col) += along.at * (dim == row_dim ? 1 : p.cols);
+    (dim == row_dim ? p.rows : p.cols) *= along.length;
   }
-  p.matrix = (element + head) * (split_ ? count_of(spec.fused->sizes) : 1) + part;  // a stack has no heads
+  p.matrix = p.matrix * spec.stack_size(spec.shape) + element;
   return p;
 }
 
@@ -126,6 +167,7 @@ float StandInTensor::initial_weight(int64_t element) const {
 /// arbitrary. With 2 x 2 blocks on the diagonal, and zeros elsewhere, every solver finds the same ones.
 float StandInTensor::first_soap_gradient(float draw, int64_t element) const {
   const Position p = locate(element);
+  if (p.is_elementwise) return draw;
   if (p.row / 2 != p.col / 2 || std::max(p.row, p.col) >= std::min(p.rows, p.cols)) return 0;
   if (p.row != p.col) return draw / 4;
   return std::abs(draw) + (p.row % 2 == 0 ? 3.0F : 0.5F);
@@ -151,20 +193,25 @@ float StandInTensor::gradient(int64_t step, int64_t element) const {
 }
 
 Settings stand_in_settings(const Plan& plan, const StandInTensor& tensor, Settings given) {
-  if (tensor.spec.update == Update::kElementwise) return complete_settings("adamw", {{"lr", 0.01}});
   const std::string& optimizer = plan.options.optimizer;
   given.insert(plan.options.settings.begin(), plan.options.settings.end());
   given.emplace("lr", 0.02);
   int64_t longest = 1;
   int64_t aspect = 1;
   const int64_t one_matrix = tensor.spec.numel() / tensor.spec.stack_size(tensor.spec.shape);
-  int64_t step = one_matrix;  // between elements that differ in the fused dimension
-  for (int dim = tensor.spec.row_dim(); tensor.spec.fused && dim <= tensor.spec.fused->dim; ++dim)
-    step /= tensor.spec.shape[dim];
-  for (int64_t element = 0; element < one_matrix; element += step) {
+  const auto measure = [&](int64_t element) {
     const Position p = tensor.locate(element);
+    if (p.is_elementwise) return;
     longest = std::max({longest, p.rows, p.cols});
     aspect = std::max(aspect, ceil_div(2 * std::max(p.rows, p.cols), std::min(p.rows, p.cols)));
+  };
+  // Along each dimension, from the first element and from the last.
+  for (int64_t dim = tensor.spec.row_dim(), step = one_matrix; dim < count_of(tensor.spec.shape); ++dim) {
+    step /= tensor.spec.shape[dim];
+    for (int64_t element = 0; element < step * tensor.spec.shape[dim]; element += step) {
+      measure(element);
+      measure(one_matrix - 1 - element);
+    }
   }
   // Shampoo raises the rounding noise in a factor's null space to the power -1/4, and SOAP divides by it.
   const Settings defaults = complete_settings(optimizer, given);
@@ -173,6 +220,9 @@ Settings stand_in_settings(const Plan& plan, const StandInTensor& tensor, Settin
     given.emplace("eps", 0.05 * (limit > 0 ? std::min(limit, static_cast<double>(longest))
                                            : static_cast<double>(longest)));
   }
+  // AdaMuon's first step is the sign of each element, which rounding would decide for those near zero.
+  if (optimizer == "muon" && number_of(defaults, "normalize_elements") != 0)
+    given.emplace("normalize_eps", 0.01);
   if (optimizer == "soap") {
     given.emplace("eps", 0.01);
     // A refresh has one right answer only once the larger factor has full rank.

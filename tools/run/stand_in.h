@@ -13,6 +13,7 @@ namespace canzona::run {
 struct Position {
   int64_t matrix, row, col;
   int64_t rows, cols;
+  bool is_elementwise = false;  // it is in a part that gets AdamW
 };
 
 class StandInTensor {
@@ -54,8 +55,11 @@ class StandInTensor {
   float gradient(int64_t step, int64_t element) const;
 
  private:
-  /// Keeps chunk `index` of `ways` in each of a dimension's `sections`.
-  void cut(int dim, int ways, int index, int sections = 1);
+  /// Keeps chunk `index` of `ways` of a dimension.
+  void cut(int dim, int ways, int index, bool by_tp = false);
+  /// The chunk of `ways` with place `at` of `size`. TP cuts each section on its own.
+  int chunk_of(int64_t at, int64_t size, int ways, bool by_tp) const;
+  void sort_into_matrices(int dim);
   void shard(const Topology& topology, int rank);
   uint64_t random(int64_t stream, int64_t element) const;
   float first_soap_gradient(float draw, int64_t element) const;
@@ -63,8 +67,15 @@ class StandInTensor {
   std::vector<std::vector<std::pair<int64_t, int64_t>>> held_;  // runs of indices in each dimension
   int64_t numel_;
   uint64_t seed_;
+  /// For an index of a dimension: which of the matrices along it has it, where, and how long that one is.
+  struct Along {
+    int64_t matrix, at, length;
+    bool is_elementwise;
+  };
+  std::vector<std::vector<Along>> along_;  // empty for a dimension that is not divided
   bool split_ = false;
   bool heads_ = false;
+  int separate_shards_ = 1;
   bool soap_;
   int contributor_ = 0;  // among the ranks whose gradients are summed
   int contributors_ = 1;
@@ -74,7 +85,8 @@ class StandInTensor {
 /// The factor on every learning rate, which makes it differ from step to step.
 inline double schedule(int64_t step) { return 1 / (1 + 0.02 * static_cast<double>(step - 1)); }
 
-/// Every setting for a tensor: those given, and otherwise ones under which its update is well conditioned.
+/// Every setting for a tensor's matrices: those given, and otherwise ones under which its update is well
+/// conditioned.
 Settings stand_in_settings(const Plan& plan, const StandInTensor& tensor, Settings given);
 
 }  // namespace canzona::run

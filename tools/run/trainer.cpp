@@ -50,7 +50,8 @@ Trainer::Trainer(const RunOptions& run_options, const World& job)
   config_.timeout_seconds = options.timeout_seconds;
   config_.wire = public_dtype(options.wire);
   config_.tp_wire = public_dtype(options.tp_wire);
-  config_.gathers_ahead = options.gathers_ahead;
+  config_.gathers_ahead = options.gathers_ahead.value_or(0);
+  config_.registration = static_cast<canzona_registration>(options.registration);
   config_.log_level = options.verbose ? CANZONA_LOG_DEBUG : CANZONA_LOG_OFF;
   if (cuda) {
     int gpus = 0;
@@ -58,7 +59,7 @@ Trainer::Trainer(const RunOptions& run_options, const World& job)
     config_.backend = CANZONA_CUDA;
     config_.cuda_device = world.local_rank % gpus;
   }
-  const Ties ties = find_ties(plan.manifest, plan.topology, virtual_stages(plan.manifest, plan.topology));
+  const Ties ties = find_ties(plan);
   for (int t = 0; t < count_of(plan.manifest.tensors); ++t) {
     tensors.emplace_back(plan, t, world.rank, ties);
     const canzona_tensor_info info = rank_plan.tensor(t);
@@ -69,6 +70,12 @@ Trainer::Trainer(const RunOptions& run_options, const World& job)
     }
     held.push_back(t);
   }
+}
+
+/// Lion's betas are short binary fractions, so that its mixtures, and so their signs, are exact in fp32.
+Settings Trainer::elementwise_settings() const {
+  if (!options.lion) return complete_settings("adamw", {{"lr", 0.01}});
+  return complete_settings("adamw", {{"lr", 0.01}, {"rule", "lion"}, {"beta1", 0.75}, {"beta2", 0.5}});
 }
 
 void Trainer::calibrate() {
@@ -99,18 +106,24 @@ void Trainer::start() {
   std::map<std::string, int> group_of;
   std::vector<const char*> texts;
   std::vector<int> tensor_groups(tensors.size());
-  for (const int t : held) {
-    const Settings chosen = settings(t);
+  std::vector<int> part_groups(tensors.size());
+  const auto group_with = [&](const Settings& chosen) {
     const auto [entry, fresh] = group_of.try_emplace(settings_to_json(chosen).dump(), count_of(texts));
-    tensor_groups[t] = entry->second;
-    if (!fresh) continue;
-    texts.push_back(entry->first.c_str());
-    base_lr_.push_back(number_of(chosen, "lr"));
+    if (fresh) {
+      texts.push_back(entry->first.c_str());
+      base_lr_.push_back(number_of(chosen, "lr"));
+    }
+    return entry->second;
+  };
+  for (const int t : held) {
+    tensor_groups[t] = group_with(settings(t));
+    if (tensors[t].spec.has_elementwise_parts()) part_groups[t] = group_with(elementwise_settings());
   }
   canzona_config config = config_;
   config.groups = count_of(texts);
   config.group_settings = texts.data();
   config.tensor_groups = tensor_groups.data();
+  config.part_groups = part_groups.data();
   config.trace = options.phases ? &Timing::record : nullptr;
   config.trace_user = &timing;
 
@@ -143,9 +156,19 @@ StepTime Trainer::step() {
   const int64_t step = runtime_->report().steps + 1;
   for (int group = 0; group < count_of(base_lr_); ++group)
     runtime_->set(group, "lr", base_lr_[group] * schedule(step));
-  for (const int t : held)
-    write<float>(t, runtime_->gradient(rank_plan.tensor(t)),
-                 [&](int64_t i) { return tensors[t].gradient(step, i); });
+  if (options.offload) {
+    runtime_->offload();
+    runtime_->reload();
+  }
+  for (const int t : held) {
+    const canzona_tensor_info info = rank_plan.tensor(t);
+    const auto value = [&](int64_t i) { return tensors[t].gradient(step, i); };
+    if (info.gradient_dtype == CANZONA_FP32) {
+      write<float>(t, runtime_->gradient(info), value);
+    } else {
+      write<uint16_t>(t, runtime_->gradient_as<uint16_t>(info), [&](int64_t i) { return to_bf16(value(i)); });
+    }
+  }
   world.barrier();
   timing.take_phases();
 

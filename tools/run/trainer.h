@@ -14,13 +14,19 @@ namespace canzona::run {
 enum class BackendName { kCpu, kCuda, kDry };
 constexpr Names<3> names_of(BackendName) { return {"cpu", "cuda", "dry"}; }
 
+enum class Registration { kNone, kLocal, kSymmetric };  // as canzona_registration
+constexpr Names<3> names_of(Registration) { return {"none", "local", "symmetric"}; }
+
 struct RunOptions {
   std::string plan;
   BackendName backend = BackendName::kCpu;
   std::optional<DType> dtype;
   DType wire = DType::kFp32;
   std::optional<DType> tp_wire;
-  int gathers_ahead = 0;
+  std::optional<int> gathers_ahead;
+  Registration registration = Registration::kNone;
+  bool offload = false;
+  bool lion = false;
   double scale_rows = 1;
   bool verbose = false;
   Settings settings;
@@ -37,6 +43,7 @@ struct RunOptions {
   std::string hardware;
   int gpus_per_node = 0;
   int queues = 8;
+  int64_t tokens = 16384;
 };
 
 /// Drives the runtime through its public API, as a real trainer would.
@@ -61,7 +68,11 @@ class Trainer {
   Timing timing;
 
   Runtime& runtime() { return *runtime_; }
-  Settings settings(int tensor) const { return stand_in_settings(plan, tensors[tensor], given_); }
+  Settings settings(int tensor) const {
+    return tensors[tensor].spec.update == Update::kMatrix ? stand_in_settings(plan, tensors[tensor], given_)
+                                                          : elementwise_settings();
+  }
+  Settings elementwise_settings() const;
 
  private:
   template <class T, class Value>

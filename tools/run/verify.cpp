@@ -88,18 +88,20 @@ class Verifier {
     const Settings settings = trainer_.settings(t);
     const auto lr = [&](int64_t step) { return number_of(settings, "lr") * schedule(step); };
     const bool matrix = tensor.spec.update == Update::kMatrix;
-    const ReferenceAdamW adamw(matrix ? complete_settings("adamw", {}) : settings, matrix ? 0 : steps_, lr);
+    const Settings elementwise = trainer_.elementwise_settings();
+    const ReferenceAdamW adamw(elementwise, steps_,
+                               [&](int64_t step) { return number_of(elementwise, "lr") * schedule(step); });
     const bool narrow = trainer_.rank_plan.tensor(t).dtype == CANZONA_BF16;
     const int64_t numel = tensor.spec.numel();
     std::map<int64_t, Dense> trained;
     const auto expected = [&](int64_t element) -> double {
       if (element >= numel) return 0;
-      if (!matrix) {
+      const Position p = matrix ? tensor.locate(element) : Position{.is_elementwise = true};
+      if (p.is_elementwise) {
         return adamw.train(tensor.initial_weight(element), [&](int64_t step) {
           return clips_[step - 1] * tensor.mean_gradient(step, element);
         });
       }
-      const Position p = tensor.locate(element);
       if (!trained.contains(p.matrix)) trained.emplace(p.matrix, train(t, element, settings, lr));
       return trained.at(p.matrix)(p.row, p.col);
     };
@@ -144,7 +146,10 @@ class Verifier {
 
   double tolerance(int t) const {
     const Settings settings = trainer_.settings(t);
-    if (trainer_.options.wire != DType::kFp32 || trainer_.options.tp_wire == DType::kBf16 ||
+    const bool is_narrow = trainer_.tensors[t].spec.dtype.value_or(
+                               trainer_.options.dtype.value_or(trainer_.plan.options.dtype)) == DType::kBf16;
+    if ((is_narrow && trainer_.plan.options.gradient_dtype == DType::kBf16) ||
+        trainer_.options.wire != DType::kFp32 || trainer_.options.tp_wire == DType::kBf16 ||
         (settings.contains("precision") && word_of(settings, "precision") != "fp32"))
       return kLowPrecisionTolerance;
     return sums_[kSums * t + kAmbiguous] > 0 ? kAmbiguousTolerance : kTolerance;

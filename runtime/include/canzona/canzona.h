@@ -95,8 +95,10 @@ typedef struct canzona_tensor_info {
   const int64_t* shape; /* of this rank's shard, which is contiguous and row-major */
   int64_t numel;
   int64_t slot_numel;                        /* room reserved for it: the size of the largest shard */
-  int64_t parameter_offset, gradient_offset; /* bytes into the flat buffers; gradients are fp32 */
+  int64_t parameter_offset, gradient_offset; /* bytes into the flat buffers */
   int64_t owned_begin, owned_end;            /* the elements of the shard that this rank updates */
+  canzona_dtype gradient_dtype; /* fp32, or bf16 for a bf16 tensor in a plan with --gradient-dtype bf16 */
+  int has_elementwise_parts;    /* a matrix, but some of its fused parts get AdamW */
 } canzona_tensor_info;
 CANZONA_API canzona_status canzona_plan_tensor(const canzona_plan* plan, int tensor,
                                                canzona_tensor_info* info);
@@ -109,6 +111,7 @@ typedef struct canzona_bucket_info {
   int64_t numel;
   int64_t parameter_offset, gradient_offset;
   const int64_t* slice_numel; /* for each member of the group; the slices lie end to end */
+  canzona_dtype gradient_dtype;
 } canzona_bucket_info;
 CANZONA_API canzona_status canzona_plan_bucket(const canzona_plan* plan, int bucket,
                                                canzona_bucket_info* info);
@@ -116,7 +119,7 @@ CANZONA_API canzona_status canzona_plan_bucket(const canzona_plan* plan, int buc
 typedef struct canzona_matrix_info {
   size_t size;
   int tensor;
-  const char* part; /* "" for a whole tensor, else such as "q", "3", "3.gate", or "q.5" for a head */
+  const char* part; /* "" for a whole tensor, else such as "q", "3.gate", "q.5" for a head, or "q.tile7" */
   int64_t rows, cols;
   int host; /* global rank */
   int micro_group;
@@ -201,6 +204,12 @@ typedef void (*canzona_sgemm)(const char*, const char*, const int*, const int*, 
 /* ---- The runtime ---- */
 
 typedef enum canzona_backend { CANZONA_CPU = 0, CANZONA_CUDA } canzona_backend;
+/* How NCCL may use the flat buffers: through copies, directly, or as symmetric windows. */
+typedef enum canzona_registration {
+  CANZONA_UNREGISTERED = 0,
+  CANZONA_REGISTERED,
+  CANZONA_SYMMETRIC
+} canzona_registration;
 #define CANZONA_NCCL_ID_BYTES 128
 #define CANZONA_DEFAULT_TIMEOUT_SECONDS 600.0
 
@@ -209,7 +218,7 @@ typedef struct canzona_config {
   canzona_backend backend;
   int threads;            /* on the CPU; default: OpenMP's */
   double timeout_seconds; /* for any wait */
-  canzona_dtype wire;     /* of gradients and updates in transit: fp32 (default) or bf16 */
+  canzona_dtype wire;     /* of gradients and updates in transit: fp32 (default) or bf16. Sums are in fp32 */
 
   /* Parameter groups: a JSON object of settings for each, or NULL for the defaults. A group holds matrices or
    * element-wise tensors, never both. Without `tensor_groups`, group 0 has the matrices and group 1 the rest.
@@ -242,6 +251,10 @@ typedef struct canzona_config {
   void* log_user;
   canzona_sgemm sgemm; /* on the CPU, for fp32 products. It must use OpenMP's threads */
   int64_t in_place;    /* the trainer keeps all tensors and state: see the last section */
+  /* Only with our own NCCL calls. Flat buffers that the trainer gives must then come from ncclMemAlloc. */
+  canzona_registration registration;
+  /* For each tensor with element-wise parts: their group. Default: the first element-wise one. */
+  const int* part_groups;
 } canzona_config;
 
 CANZONA_API int canzona_cpu_has_bf16(void);                  /* if so, plan with --device cpu-bf16 */
@@ -307,6 +320,7 @@ typedef struct canzona_step_options {
   int gradients_reduced;    /* every replica has the mean already, so it is not formed again. The same on all
                                ranks. Only the slices that a rank owns are read, and tied stages are still
    summed. No tensor may be marked ready */
+  int64_t count_zeros;      /* for the report; it takes a second pass over the gradients */
 } canzona_step_options;
 
 /* Collective. Sums the gradients over their replicas, divides by DP x CP, and updates, unless any of them is
@@ -314,9 +328,18 @@ typedef struct canzona_step_options {
  * gather the parameters. `options` may be NULL. */
 CANZONA_API canzona_status canzona_step(canzona_runtime* runtime, const canzona_step_options* options);
 
+/* Collective, and blocking. The norm that a step with these options would find now. Unless they say that the
+ * gradients are reduced, it first does canzona_reduce_gradients. */
+CANZONA_API canzona_status canzona_gradient_norm(canzona_runtime* runtime,
+                                                 const canzona_step_options* options, double* norm);
+
 /* Call before using a tensor's parameters after a step or a load; -1 awaits all. With CUDA the stream waits,
  * and the host does not. Parameters that the trainer changes after that replace the master weights. */
 CANZONA_API canzona_status canzona_await_parameters(canzona_runtime* runtime, int tensor);
+
+/* Collective, between steps. The other way round: the master weights replace the parameters. Await them
+ * afterwards. */
+CANZONA_API canzona_status canzona_publish_masters(canzona_runtime* runtime);
 
 /* Collective over the replicas and shards of the tensors, between steps. Multiplies each row of each tensor
  * by a factor, in the fp32 master weights and from them in the parameters, as QK-clip does. factors[i] is
@@ -326,15 +349,28 @@ CANZONA_API canzona_status canzona_scale_rows(canzona_runtime* runtime, int coun
 
 typedef struct canzona_report {
   size_t size;
-  int64_t steps;        /* calls of canzona_step, those before a checkpoint included */
-  int skipped;          /* whether the last one met inf, NaN or an overflow, and changed nothing */
-  double gradient_norm; /* of the last one, before clipping */
-  int idle;             /* whether no tensor had a gradient on any rank in the last one */
+  int64_t steps;          /* calls of canzona_step, those before a checkpoint included */
+  int skipped;            /* whether the last one met inf, NaN or an overflow, and changed nothing */
+  double gradient_norm;   /* of the last one, before clipping */
+  int idle;               /* whether no tensor had a gradient on any rank in the last one */
+  int64_t zero_gradients; /* elements of the model, if the last one counted them */
 } canzona_report;
 /* The same on all ranks. With CUDA it waits for the step. */
 CANZONA_API canzona_status canzona_get_report(canzona_runtime* runtime, canzona_report* report);
 /* The oldest warning not yet taken, or NULL. Valid until the next call. */
 CANZONA_API const char* canzona_take_warning(canzona_runtime* runtime);
+
+/* Between steps. Moves the state to the host, and frees all device memory but the communicators'. Flat
+ * buffers of the trainer's are left alone. Of the runtime's own, the parameters are kept and the gradients
+ * start again as zeros. Until a reload, only settings, the stream, waits for parameters, the report and
+ * warnings may be used. */
+CANZONA_API canzona_status canzona_offload(canzona_runtime* runtime);
+/* Undoes that, with the trainer's flat buffers at these addresses; NULL stands for the last one. Without an
+ * offload it only follows buffers that have moved since their parameters were awaited. It reads and writes
+ * neither. Ask for the memory and the state again afterwards. If the device has no room, it gives
+ * CANZONA_BAD_INPUT and may be tried again. With registered buffers both calls are collective, and the
+ * buffers may move only while offloaded. */
+CANZONA_API canzona_status canzona_reload(canzona_runtime* runtime, void* parameters, void* gradients);
 
 /* Collective, between steps, on a file system that all ranks share. A save replaces the folder's checkpoint
  * in one atomic move. A load restores state and trained parameters from any topology, or changes nothing.
@@ -381,10 +417,12 @@ typedef struct canzona_place {
   float* master;        /* of a bf16 parameter, or NULL */
   const void* gradient; /* or NULL if this rank has none. It is only read */
   canzona_dtype gradient_dtype;
-  float* first_moment;  /* of the shard's shape: Muon's momentum, or AdamW's exp_avg */
-  float* second_moment; /* AdamW's exp_avg_sq, or NorMuon's mean squares for the whole tensor */
-  float* step;          /* the count of updates, or NULL if the runtime is to keep it */
-  float* radii;         /* hyperball's, for the whole tensor */
+  float* first_moment;       /* of the shard's shape: Muon's momentum, or AdamW's exp_avg */
+  float* second_moment;      /* AdamW's exp_avg_sq, or NorMuon's mean squares for the whole tensor */
+  float* step;               /* the count of updates, or NULL if the runtime is to keep it */
+  float* radii;              /* hyperball's, for the whole tensor */
+  float* part_second_moment; /* of the shard's shape, with element-wise parts: their exp_avg_sq. Their exp_avg
+                                is in first_moment */
 } canzona_place;
 
 /* How many floats the two have. */

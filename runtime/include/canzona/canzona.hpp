@@ -88,9 +88,14 @@ class Runtime {
   void* parameters(const canzona_tensor_info& tensor) const {
     return static_cast<char*>(memory().parameters) + tensor.parameter_offset;
   }
-  float* gradient(const canzona_tensor_info& tensor) const {
-    return reinterpret_cast<float*>(static_cast<char*>(memory().gradients) + tensor.gradient_offset);
+  /// With a plan for bf16 gradients, T is a 16-bit type.
+  template <class T>
+  T* gradient_as(const canzona_tensor_info& tensor) const {
+    if (sizeof(T) != (tensor.gradient_dtype == CANZONA_BF16 ? 2 : 4))
+      throw std::invalid_argument(std::string("the gradient of ") + tensor.name + " has another type");
+    return reinterpret_cast<T*>(static_cast<char*>(memory().gradients) + tensor.gradient_offset);
   }
+  float* gradient(const canzona_tensor_info& tensor) const { return gradient_as<float>(tensor); }
 
   void set(int group, const std::string& name, double value) {
     check(canzona_set(get(), group, name.c_str(), value));
@@ -107,6 +112,10 @@ class Runtime {
   }
   void await_parameters(int tensor = -1) { check(canzona_await_parameters(get(), tensor)); }
   canzona_report report() { return detail::query<canzona_report>(canzona_get_report, get()); }
+  void offload() { check(canzona_offload(get())); }
+  void reload(void* parameters = nullptr, void* gradients = nullptr) {
+    check(canzona_reload(get(), parameters, gradients));
+  }
   void save(const std::string& folder, const std::string& note = "") {
     check(canzona_save(get(), folder.c_str(), note.c_str()));
   }

@@ -168,6 +168,7 @@ ncclResult_t ncclCommFinalize(ncclComm_t comm) {
   if (call.fails()) return kInjected;
   require(!ready(comm).finalized && !transfers_remain(*comm),
           "ncclCommFinalize: twice, or with work under way");
+  require(comm->registrations == 0, "ncclCommFinalize: memory is still registered");
   comm->finalized = true;
   return start_job(call, *comm, [comm] {
     deliver();

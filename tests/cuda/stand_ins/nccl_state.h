@@ -25,6 +25,7 @@ struct ncclComm {
   std::function<bool()> job;
   bool job_is_launch = false;
   std::set<std::pair<int, int>> connected;  // each kind of call so far, with its peer if it has one
+  int registrations = 0;
 
   int size() const { return static_cast<int>(members.size()); }
   canzona::stand_in::Channel channel(canzona::stand_in::Topic topic, int member) const {
