@@ -97,6 +97,8 @@ int64_t separate_tile(const Plan& plan, const CostTable* table) {
   const PlanOptions& options = plan.options;
   if (options.optimizer != "shampoo" || options.strategy != Strategy::kJoint) return 0;
   const Settings settings = within("--set", [&] { return complete_settings("shampoo", options.settings); });
+  // With a single host to choose from, only Newton's products gain, from batches that span matrices.
+  if (plan.topology.host_group_size() == 1 && word_of(settings, "root") != "newton") return 0;
   Split split = options.split;
   const double side = std::min<double>(number_of(settings, "max_preconditioner_dim"), kMaxElements);
   double tiles = 0;

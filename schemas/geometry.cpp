@@ -129,7 +129,7 @@ ShardedTensor::ShardedTensor(const Tensor& tensor, const Topology& topology, Spl
   if (tensor.fused && (split.separates(tensor.fused->kind) || tensor.has_elementwise_parts()))
     parts_ = &*tensor.fused;
   heads_ = split.heads && (tensor.head_dim > 0 || (parts_ != nullptr && !parts_->head_dims.empty()));
-  if (shards_ > 1 && by_shard_ < 0) tile_ = split.tile;
+  if (by_shard_ < 0) tile_ = split.tile;
 }
 
 void ShardedTensor::cut_by_tp(int ways, bool separates) {

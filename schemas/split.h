@@ -14,7 +14,7 @@ struct Split {
   bool gdn = false;
   bool gate = false;
   bool shards = false;  // each TP shard of a matrix, so that the update depends on the topology
-  /// The side of Shampoo's tiles, if those of a sharded matrix have hosts of their own. That does not change
+  /// The side of Shampoo's tiles, if each is a matrix with a host of its own. That does not change
   /// the update, so the planner decides it, and it is no part of the text.
   int64_t tile = 0;
 

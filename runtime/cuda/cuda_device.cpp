@@ -72,7 +72,7 @@ class CudaDevice final : public Device {
     const OnDevice scope(context_->device);
     void* memory = nullptr;
     if (const ncclResult_t result = ncclMemAlloc(&memory, bytes); result != ncclSuccess) {
-      throw OutOfMemory(fmt::format("ncclMemAlloc failed for {} on GPU {}: {}",
+      throw OutOfMemory(fmt::format("for {} on GPU {}, ncclMemAlloc failed: {}",
                                     format_bytes(static_cast<double>(bytes)), context_->device,
                                     ncclGetErrorString(result)));
     }
@@ -95,20 +95,7 @@ class CudaDevice final : public Device {
     copy(host, from, bytes, cudaMemcpyDeviceToHost);
   }
 
-  /// Polls, because cudaStreamSynchronize has no deadline. A stuck collective is reported, by name, sooner.
-  void finish() override {
-    const OnDevice scope(context_->device);
-    const Stopwatch waited;
-    while (!is_done(cudaStreamQuery(context_->compute), "cudaStreamQuery")) {
-      context_->raise_if_failed();
-      if (waited.seconds() > 2 * context_->timeout_seconds) {
-        fail(Fault::kDevice, "GPU {} did not finish its work within {:.0f} s", context_->device,
-             waited.seconds());
-      }
-      waited.pause();
-    }
-    context_->raise_if_failed();  // an aborted collective lets the stream finish, with wrong data
-  }
+  void finish() override { drain(true); }
 
   void launch(const Kernel& kernel) override {
     const OnDevice scope(context_->device);
@@ -196,6 +183,21 @@ class CudaDevice final : public Device {
   void pop_range() override { nvtx_pop(); }
 
  private:
+  /// Polls, because cudaStreamSynchronize has no deadline. A stuck collective is reported, by name, sooner.
+  void drain(bool may_be_stuck) {
+    const OnDevice scope(context_->device);
+    const Stopwatch waited;
+    while (!is_done(cudaStreamQuery(context_->compute), "cudaStreamQuery")) {
+      if (may_be_stuck) context_->raise_if_failed();
+      if (waited.seconds() > 2 * context_->timeout_seconds) {
+        fail(Fault::kDevice, "GPU {} did not finish its work within {:.0f} s", context_->device,
+             waited.seconds());
+      }
+      waited.pause();
+    }
+    context_->raise_if_failed();  // an aborted collective lets the stream finish, with wrong data
+  }
+
   void bind_solver() {
     if (solver_) check_solver(cusolverDnSetStream(solver_.get(), context_->compute), "cusolverDnSetStream");
   }
@@ -207,7 +209,7 @@ class CudaDevice final : public Device {
     const OnDevice scope(context_->device);
     finish();
     check_cuda(cudaMemcpyAsync(to, from, bytes, kind, context_->compute), "cudaMemcpyAsync");
-    finish();
+    drain(false);  // a failure elsewhere must not end the call while the copy may still write to the host
   }
 
   /// Muon never needs it.

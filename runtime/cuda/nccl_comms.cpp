@@ -165,7 +165,7 @@ void NcclComms::split(ncclComm_t parent, canzona_group group) {
 
 void NcclComms::register_memory(canzona_group group, void* memory, int64_t bytes, bool symmetric) {
   const char* const what =
-      symmetric ? "ncclCommWindowRegister, which needs memory from ncclMemAlloc," : "ncclCommRegister";
+      symmetric ? "ncclCommWindowRegister of memory that must be from ncclMemAlloc" : "ncclCommRegister";
   {
     const auto lock = lock_if_alive();
     Registration& made = registrations_.emplace_back(Registration{latest_ = group});

@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 
 import harness
+from awkward import GATED
 
 PROGRAMS = harness.BUILD / "tests" / "cuda"
 BROKEN_RULE = 70
@@ -23,6 +24,7 @@ MODELS = {
     "many": matrices(*[[32, 32]] * 32),
     "crowd": matrices(*[[4, 4]] * 300),
     "odd": matrices([37, 19], [19, 37], [2, 50], [23, 23], [61, 7]),
+    "gated": {"tensors": GATED},
     "tiny": matrices([8, 12], [6, 4]),
     "large": matrices([1040, 1100]),
     "tiled": matrices(*[[512, 520]] * 9),  # a batch that is large enough to be multiplied in tiles

@@ -241,6 +241,8 @@ class Scenarios {
     config.cuda_device = rank_;
     config.timeout_seconds = timeout_seconds;
     config.nccl_comm = comm_;
+    if (has("local") || has("symmetric"))
+      config.registration = has("local") ? CANZONA_REGISTERED : CANZONA_SYMMETRIC;
     if (comm_ == nullptr) config.nccl_id = &(id_ = fresh_id());
     stand_in::barrier();
     return config;

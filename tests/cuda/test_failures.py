@@ -8,7 +8,7 @@ from emulation import PROGRAMS, emulated_run, launch, make_plan, scenario
 import harness
 
 # Made while destroying, when there is no caller to tell.
-UNREPORTED = re.compile(r"Destroy|Free|Finalize|Abort")
+UNREPORTED = re.compile(r"Destroy|Deregister|Free|Finalize|Abort")
 CANNOT_FAIL = re.compile(r"Get(Error|Status)String|LastError")
 FOR_THE_LOG = re.compile(r"(Runtime|Driver)GetVersion|(cublas|cusolver)Get(Version|Property)")
 
@@ -121,6 +121,8 @@ def test_every_failing_call_is_reported(tmp_path):
             "--dp 1 --tp 2",
             ["adopt", "only=ncclSend", "only=ncclRecv", "only=ncclCommC", "only=ncclCommU"],
         ),
+        ("tiny", 2, "--dp 2", ["local", "only=ncclMem", "only=ncclCommReg", "only=ncclCommDereg"]),
+        ("tiny", 2, "--dp 2", ["symmetric", "only=ncclCommWindow"]),
     ]
     failed = set()
     for model, ranks, topology, options in runs:

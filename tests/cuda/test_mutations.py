@@ -33,6 +33,11 @@ def test_a_missing_wait_is_a_race_with_its_collective(tmp_path, switch, label):
     assert "race: no event orders" in message and f"an NCCL call ({label}" in message
 
 
+def test_a_missing_wait_for_a_regroup_is_a_race(tmp_path):
+    plan = make_plan(tmp_path, "dense", "--dp 2 --collectives even --bucket-size 10000")
+    assert "race: no event orders" in train_without("drop_compute_wait", "regroup of the gradients", plan)
+
+
 def test_a_missing_wait_at_a_change_of_stream_is_a_race(tmp_path):
     plan = make_plan(tmp_path, "tiny", "--dp 2")
     assert "race:" in train_without("drop_compute_wait", "change of stream", plan, "streams")

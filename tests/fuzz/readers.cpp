@@ -34,7 +34,11 @@ void plan_model(const Manifest& manifest, size_t choice) {
   const int tp = static_cast<int>(1 + choice % 3);
   const Topology topology{
       .dp = 2, .tp = tp, .pp = static_cast<int>(1 + choice / 3 % 2), .etp = tp, .fsdp = choice % 5 == 0};
-  const Plan plan = make_plan(manifest, topology, {.split = parse_split("all")});
+  const PlanOptions options{.optimizer = choice % 11 == 0 ? "shampoo" : "muon",
+                            .split = parse_split(choice % 7 < 4 ? "all" : "all,gdn,gate,shards"),
+                            .gradient_dtype = choice % 13 < 6 ? DType::kBf16 : DType::kFp32};
+  if (options.optimizer == "shampoo" && manifest.parameters() > 1'000'000'000) return;  // as are many tiles
+  const Plan plan = make_plan(manifest, topology, options);
   try {
     report_on(read_plan(JsonDocument(write_plan(plan), "plan")));
   } catch (const Error& error) {

@@ -28,13 +28,16 @@ def random_case(seed):
         ("qwen3-30b-a3b", f"--dp {2 * ep} --ep {ep} --optimizer shampoo --set precondition_frequency=10"),
         (dense, f"{grid} --optimizer soap --set precondition_frequency={rng.choice([10, 100])}"),
         (dense, f"{grid} --set {rng.choice(['precision=bf16', 'precision=tf32', 'normalize_rows=true'])}"),
+        (dense, f"{grid} --gradient-dtype bf16 --collectives {rng.choice(['owners', 'even'])}"),
+        (dense, f"{grid} --optimizer {rng.choice(['shampoo --set root=newton', 'soap --set variant=kl'])}"),
+        (dense, f"{grid} {rng.choice(['--split qkv,shards', '--set normalize_elements=true'])}"),
     ]
     model, flags = kinds[seed % len(kinds)]
     hardware = rng.choice(["h100", "h200", "b200", "gb200"])
     return model, f"{flags} --layers {rng.choice([2, 4, 8])} --hardware {hardware}"
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("CANZONA_RANDOM_CASES", "32"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("CANZONA_RANDOM_CASES", "33"))))
 def test_the_estimate_is_within_a_tenth_of_the_dry_run(planned, seed):
     model, flags = random_case(seed)
     plan = planned(flags, model)
@@ -42,9 +45,45 @@ def test_the_estimate_is_within_a_tenth_of_the_dry_run(planned, seed):
     assert rank["rank"] == plan.summary["slowest_gpu"]
     assert rank["state_bytes"] == plan.summary["gpu_state_bytes"][rank["rank"]]
     assert plan.summary["estimated_step_seconds"] == pytest.approx(rank["step_seconds"], rel=0.1), flags
+    fullest = max(range(len(totals := plan.summary["gpu_total_bytes"])), key=totals.__getitem__)
+    for played in (rank, *dry(plan, "--rank", fullest)):
+        assert totals[played["rank"]] == pytest.approx(played["device_bytes"], rel=0.05), flags
     assert ("refresh_step_seconds" in step) == ("--optimizer" in flags)
     for key in step.keys() & {"product_flops", "refresh_step_seconds", "plain_step_seconds"}:
         assert step[key] == pytest.approx(rank[key], rel=0.1), (key, flags)
+
+
+@pytest.mark.parametrize(("dp", "most"), [(32, 1.2), (256, 1.5)])
+def test_the_buckets_of_a_large_model_go_near_the_line_rate(planned, dp, most):
+    plan = planned(f"--dp {dp} --tp 8", "qwen3-32b")
+    (rank,), (by_owner,) = dry(plan), dry(planned(f"--dp {dp} --tp 8 --collectives owners", "qwen3-32b"))
+    bare = 6 * plan.summary["parameters"] / 8 * (dp - 1) / dp / 47e9
+    assert bare < rank["bucket_seconds"] < most * bare < by_owner["bucket_seconds"]
+    assert rank["collective_launches"] <= 200 and rank["scratch_bytes"] < 2**30
+
+
+def test_with_one_queue_the_forward_pass_runs_under_even_gathers(planned, tmp_path):
+    def hidden(form):
+        """The share of the forward pass that runs while a gather does."""
+        plan = planned(f"--layers 16 --dp 32 --tp 8 --collectives {form}", "qwen3-32b")
+        dry(plan, "--queues", 1, "--tokens", 8192, "--trace", tmp_path / "trace.json")
+        events = json.loads((tmp_path / "trace.json").read_text())["traceEvents"]
+        forward, gathers = (
+            [(e["ts"], e["ts"] + e["dur"]) for e in events if e["name"].startswith(name)]
+            for name in ("forward", "all-gather of bucket")
+        )
+        both = sum(max(0, min(f[1], g[1]) - max(f[0], g[0])) for f in forward for g in gathers)
+        return both / sum(end - begin for begin, end in forward)
+
+    assert hidden("even") > 0.9 > hidden("owners")
+
+
+def test_a_16_bit_wire_takes_little_scratch_and_bf16_gradients_half_the_buffer(planned):
+    plan = planned("--dp 32 --tp 8", "qwen3-32b")
+    (plain,), (narrow,) = dry(plan), dry(plan, "--wire", "bf16")
+    assert 0 < narrow["scratch_bytes"] - plain["scratch_bytes"] < 2 * 4 * 2**26
+    (half,) = dry(planned("--dp 32 --tp 8 --gradient-dtype bf16", "qwen3-32b"))
+    assert 2 * half["zeroed_bytes"] == plain["zeroed_bytes"] and half["scratch_bytes"] < 2**30
 
 
 def test_it_counts_what_one_matrix_needs(planned, tmp_path):

@@ -115,7 +115,8 @@ def test_random_models_resumed_on_random_topologies(planned, tmp_path, seed):
         f"--set iteration={rng.choice(['auto', 'standard', 'gram'])}",
         f"shampoo --set precondition_frequency={rng.choice([1, 3])} --set beta2={rng.choice([1, 0.9])} "
         f"--set grafting={rng.choice(['none', 'sgd', 'adagrad', 'rmsprop', 'adam'])} "
-        f"--set root={rng.choice(['eigh', 'newton'])} --set weight_decay=0.1 --set max_preconditioner_dim={rng.choice([0, 10])}",
+        f"--set root={rng.choice(['eigh', 'newton'])} --set weight_decay=0.1 "
+        f"--set max_preconditioner_dim={rng.choice([0, 10])}",
         f"soap --set variant={rng.choice(['plain', 'kl'])} --set precondition_frequency=2 "
         f"--set max_preconditioner_dim={rng.choice([0, 10])}",
     ][seed % 4]

@@ -47,7 +47,7 @@ TEST_CASE("the hash sees values, not formatting") {
   };
   CHECK(read_with("\"alpha\": 1.0", "\"alpha\":\r\n1") == read_with("{", "{"));
   CHECK_ERROR(read_with("\"alpha\": 1.0", "\"alpha\": 0.5"), "do not match the hash");
-  CHECK_ERROR(read_with("\"version\": 2", "\"version\": 3"), "upgrade Canzona");
+  CHECK_ERROR(read_with("\"version\": 2", "\"version\": 4"), "upgrade Canzona");
 }
 
 TEST_CASE("shards follow torch.chunk, section by section") {

@@ -10,7 +10,13 @@ from common import CANZONA, CANZONA_RUN, print_table, run
 
 DRY = [
     "qwen3-32b --dp 32 --tp 8",
+    "qwen3-32b --dp 32 --tp 8 --collectives owners",
+    "qwen3-32b --dp 32 --tp 8 --gradient-dtype bf16",
     "qwen3-32b --dp 32 --tp 8 --split heads,fc1",
+    "qwen3-32b --dp 256 --tp 8",
+    "qwen3-32b --dp 256 --tp 8 --collectives owners",
+    "qwen3-32b --dp 32 --tp 8 --optimizer shampoo",
+    "qwen3-32b --dp 32 --tp 8 --optimizer shampoo --set root=newton",
     "qwen3-30b-a3b --dp 64 --ep 8",
     "qwen3-32b --layout hf --fsdp 64",
     "qwen3-8b --dp 16 --tp 4 --optimizer shampoo --set precondition_frequency=10",
@@ -53,6 +59,7 @@ PUBLISHED = [  # source, model, flags, row of `canzona compare`, milliseconds
     ("IST-DASLab/DASH", "Llama, 953M", SHAMPOO, "joint", 2850),
     ("IST-DASLab/DASH", "Llama, 953M", f"{SHAMPOO} --set precondition_frequency=10", "joint", 313),
     ("IST-DASLab/DASH", "Llama, 953M", f"{SHAMPOO} --set max_preconditioner_dim=2048", "joint", 1755),
+    ("IST-DASLab/DASH", "Llama, 953M", f"{SHAMPOO} --set root=newton", "joint", 177),
 ]
 
 

@@ -84,7 +84,7 @@ Job::Job(MPI_Comm comm, const std::string& model, const std::string& flags, JobO
       rank_plan(open(plan, rank, options.dtype)),
       comm_(comm),
       options_(std::move(options)) {
-  const Ties ties = find_ties(plan.manifest, plan.topology, virtual_stages(plan.manifest, plan.topology));
+  const Ties ties = find_ties(plan);
   for (int t = 0; t < count_of(plan.manifest.tensors); ++t) tensors_.emplace_back(plan, t, rank, ties);
   const std::map<std::string, std::string> suitable{{"muon", R"({"lr": 0.02, "precision": "fp32"})"},
                                                     {"shampoo", R"({"eps": 1})"},
@@ -96,6 +96,11 @@ Job::Job(MPI_Comm comm, const std::string& model, const std::string& flags, JobO
   config.threads = 1;
   config.timeout_seconds = 60;
   config.groups = 2;
+  config.wire = options_.wire;
+  if (options_.has_buffers) {
+    config.parameters = (parameters_ = Values(rank_plan.info().parameter_bytes / 4)).data();
+    config.gradients = (gradients_ = Values(rank_plan.info().gradient_bytes / 4)).data();
+  }
   config.group_settings = settings.data();
   canzona_collectives observed{sizeof observed, this,
                                [](void* self, const canzona_collective* c) {
@@ -140,6 +145,14 @@ Job& Job::train(int steps, const Edit& edit) {
     runtime_->step();
   }
   return *this;
+}
+
+void Job::move_buffers() {
+  for (Values* buffer : {&parameters_, &gradients_}) {
+    Values old = std::exchange(*buffer, Values(*buffer));
+    std::ranges::fill(old, NAN);
+  }
+  runtime_->reload(parameters_.data(), gradients_.data());
 }
 
 Weights Job::weights() {

@@ -26,6 +26,8 @@ struct JobOptions {
   canzona_dtype dtype = CANZONA_FP32;
   /// Sees each collective before it starts.
   std::function<void(const canzona_collective&)> observer;
+  canzona_dtype wire = CANZONA_FP32;
+  bool has_buffers = false;  // of its own, which it can move
 };
 
 class Job {
@@ -37,6 +39,9 @@ class Job {
   /// Adds this rank's gradients for a step, which average to the same on any topology.
   void backward(int64_t step, const Edit& edit = {});
   Job& train(int steps, const Edit& edit = {});
+
+  /// Copies the buffers to new addresses, spoils the old ones, and reloads.
+  void move_buffers();
 
   /// Whole tensors, put together from all ranks. Checks that replicas agree.
   Weights weights();
@@ -57,6 +62,7 @@ class Job {
   MPI_Comm comm_;
   JobOptions options_;
   std::vector<canzona::run::StandInTensor> tensors_;
+  Values parameters_, gradients_;
   const canzona_collectives* inner_ = nullptr;
   std::unique_ptr<canzona_mpi, void (*)(canzona_mpi*)> mpi_{nullptr, canzona_mpi_destroy};
   std::optional<canzona::Runtime> runtime_;

@@ -291,8 +291,8 @@ TEST_CASE("a thousand odd bf16 tensors make one aligned collective each way") {
       CHECK((reinterpret_cast<uintptr_t>(c.data) % 16 == 0 &&
              std::all_of(c.counts, c.counts + 3, [](int64_t n) { return n % 8 == 0; })));
     };
-    Job(comm, repeated(1000, "b", R"("shape": [7])") + "," + repeated(5, "w", R"("shape": [3, 5])"), "--dp 3",
-        {.dtype = CANZONA_BF16, .observer = observer})
+    Job(comm, repeated(1000, "b", R"("shape": [7])") + "," + repeated(5, "w", R"("shape": [3, 5])"),
+        "--dp 3 --collectives owners", {.dtype = CANZONA_BF16, .observer = observer})
         .train(1);
     CHECK(calls == 4);
   });
