@@ -5,9 +5,9 @@ file(CONFIGURE OUTPUT generated/page.inc CONTENT "R\"page(@CANZONA_PAGE@)page\""
 add_library(canzona_planner STATIC
   buckets.cpp cost_model.cpp planner.cpp problem.cpp
   estimate/bucket_time.cpp estimate/memory.cpp estimate/rounds.cpp estimate/step_time.cpp estimate/updates.cpp
-  models/builtins.cpp models/checkpoint.cpp models/config.cpp models/families.cpp models/layout_hf.cpp
-  models/layout_megatron.cpp models/model.cpp models/name_sharding.cpp models/options.cpp models/prediction.cpp
-  models/safetensors.cpp models/tensor_names.cpp models/update_rule.cpp
+  models/builtins.cpp models/checkpoint.cpp models/config.cpp models/families.cpp models/gated_parts.cpp
+  models/layout_hf.cpp models/layout_megatron.cpp models/model.cpp models/name_sharding.cpp models/options.cpp
+  models/prediction.cpp models/recipes.cpp models/safetensors.cpp models/tensor_names.cpp models/update_rule.cpp
   strategies/asc.cpp strategies/joint.cpp strategies/lb_asc.cpp
   search/bin_packing.cpp search/bound.cpp search/descent.cpp search/even_slices.cpp search/group_search.cpp
   search/in_order.cpp search/makespan.cpp search/micro_groups.cpp search/owners.cpp search/round_guess.cpp

@@ -3,6 +3,7 @@
 #include "planner/cli/commands.h"
 #include "planner/cli/flags.h"
 #include "planner/cli/stage_layout.h"
+#include "planner/models/recipes.h"
 
 namespace canzona {
 namespace {
@@ -41,6 +42,15 @@ void resolve_topology(const Loose& loose, Topology& t) {
   t.etp = loose.etp > 0 ? loose.etp : t.tp;
 }
 
+/// What the user has not given, the recipe gives. Its patterns are applied with the model's.
+void resolve_recipe(Request& r) {
+  PlanOptions& o = r.options;
+  if (o.model.recipe.empty()) return;
+  const Recipe& recipe = find_recipe(o.model.recipe);
+  if (!r.given.contains("--split")) o.split = parse_split(recipe.split);
+  if (o.optimizer == "muon") o.settings.merge(parse_settings(recipe.settings));
+}
+
 void add_model_flags(CLI::App* app, Request& r) {
   app->add_option("MODEL", r.model,
                   "A built-in name such as qwen3-32b, a manifest, a config.json, a safetensors file or "
@@ -51,9 +61,16 @@ void add_model_flags(CLI::App* app, Request& r) {
       ->group("Model");
   add_count(app, "--layers", o.layers, 1, kMaxTensors, "Keep only the first N layers")->group("Model");
   app->add_flag("--mtp", o.mtp, "Include a config's multi-token prediction layers")->group("Model");
-  add_list(app, "--matrix", o.matrix, "PATTERN", "Give matching tensors the matrix rule; may repeat")
+  std::string names;
+  for (const Recipe& recipe : recipes()) names.append(names.empty() ? "" : "|").append(recipe.name);
+  add_flag_with(app, "--recipe", names, "Muon's settings, the split and what gets AdamW; other flags win",
+                [&o](const std::string& text) { o.recipe = find_recipe(text).name; })
       ->group("Model");
-  add_list(app, "--elementwise", o.elementwise, "PATTERN", "Give matching tensors AdamW; may repeat")
+  add_list(app, "--matrix", o.matrix, "PATTERN",
+           "Give matching tensors, or NAME[part], the matrix rule; may repeat")
+      ->group("Model");
+  add_list(app, "--elementwise", o.elementwise, "PATTERN",
+           "Give matching tensors, or NAME[part], AdamW; may repeat")
       ->group("Model");
 }
 
@@ -205,6 +222,9 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
   for (const std::string& doubt : doubts_about(r.options.hardware))
     console.err << "warning: " << doubt << '\n';
   r.options.settings = within("--set", [&] { return parse_settings(loose.settings); });
+  for (const CLI::Option* option : app.get_subcommands()[0]->parse_order())
+    r.given.insert(option->get_name());
+  resolve_recipe(r);
 
   r.log = Log(verbose ? LogLevel::kDebug : LogLevel::kOff, std::nullopt,
               [&](LogLevel /*level*/, const std::string& line) { console.err << "log: " << line << '\n'; });

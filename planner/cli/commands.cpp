@@ -26,9 +26,11 @@ std::string read_input(const Console& console) {
   return text;
 }
 
-Manifest read_model(const std::string& model, const ModelOptions& options, const Console& console) {
-  return model == "-" ? parse_model(read_input(console), "the model", options, console.importer)
-                      : load_model(model, options, console.importer);
+Manifest read_model(const std::string& model, const ModelOptions& options, bool is_layout_given,
+                    const Console& console) {
+  return model == "-"
+             ? parse_model(read_input(console), "the model", options, console.importer, is_layout_given)
+             : load_model(model, options, console.importer, is_layout_given);
 }
 
 void log_plan(const Request& request, const Plan& plan) {
@@ -48,7 +50,8 @@ Plan open_plan(const Request& request, const Console& console) {
 }
 
 Manifest read_model_with_notes(const Request& request, const Console& console) {
-  Manifest manifest = read_model(request.model, request.options.model, console);
+  Manifest manifest =
+      read_model(request.model, request.options.model, request.given.contains("--layout"), console);
   request.log(LogLevel::kInfo, "read {}: {} tensors, {} parameters", printable(request.model),
               manifest.tensors.size(), format_count(manifest.parameters()));
   if (request.prediction_stage >= 0) place_prediction_layers(manifest, request.prediction_stage);
@@ -154,7 +157,9 @@ int check_command(const Request& request, const Console& console) {
   const Analysis analysis(plan);
   std::vector<std::pair<bool, std::string>> findings{{true, "valid, with hash " + plan.hash}};
   if (!request.model.empty()) {
-    Manifest model = read_model(request.model, plan.options.model, console);
+    const bool has_megatrons_names = plan.manifest.tensors[0].name == "embedding.word_embeddings.weight";
+    Manifest model = read_model(request.model, plan.options.model, has_megatrons_names, console);
+    if (plan.version < 3) keep_gated_tensors_whole(plan.manifest, model);
     if (plan.version == 1) keep_earlier_defaults(plan.manifest, model);
     if (const int stage = prediction_stage(plan.manifest); stage >= 0 && prediction_stage(model) < 0)
       place_prediction_layers(model, stage);  // as the plan's layout string did

@@ -2,6 +2,7 @@
 
 #include <iosfwd>
 #include <optional>
+#include <set>
 
 #include "planner/models/model.h"
 #include "planner/report/report.h"
@@ -30,7 +31,8 @@ struct Request {
   bool json = false;
   std::optional<Table> csv;
   std::optional<double> max_imbalance;
-  int prediction_stage = -1;  // where a layout has its multi-token prediction layers
+  int prediction_stage = -1;                 // where a layout has its multi-token prediction layers
+  std::set<std::string, std::less<>> given;  // the flags, such as "--alpha"
   Log log;
 };
 

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "planner/models/gated_parts.h"
 #include "planner/models/name_parts.h"
 #include "planner/models/name_sharding.h"
 #include "planner/models/tensor_names.h"
@@ -48,7 +49,7 @@ bool is_fp8_scale(const StoredTensor& tensor) {
 
 }  // namespace
 
-Manifest checkpoint_manifest(std::vector<StoredTensor> stored) {
+Manifest checkpoint_manifest(std::vector<StoredTensor> stored, const DeltaNet& net) {
   std::ranges::sort(stored, {}, &StoredTensor::name);
   const bool fp8 = std::ranges::any_of(stored, is_fp8);
   Manifest manifest;
@@ -82,6 +83,7 @@ Manifest checkpoint_manifest(std::vector<StoredTensor> stored) {
   mark_experts(manifest);
   apply_update_rule(manifest);
   shard_by_name(manifest);
+  find_gated_parts(manifest, net);
   validate(manifest);
   return manifest;
 }

@@ -2,12 +2,13 @@
 
 #include <vector>
 
+#include "planner/models/architecture.h"
 #include "planner/models/safetensors.h"
-#include "schemas/manifest.h"
 
 namespace canzona {
 
 /// The valid manifest of a checkpoint's parameters. It is the same however they were spread over shards.
-Manifest checkpoint_manifest(std::vector<StoredTensor> stored);
+/// `net` is from its config, if it has one.
+Manifest checkpoint_manifest(std::vector<StoredTensor> stored, const DeltaNet& net = {});
 
 }  // namespace canzona

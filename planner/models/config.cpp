@@ -142,6 +142,27 @@ void read_experts(const JsonNode& config, ExpertKeys keys, Architecture& model) 
   }
 }
 
+void read_linear_layers(const JsonNode& config, Architecture& model) {
+  for (const auto& [key, size] : kDeltaNetKeys)
+    read_number(config, {key}, model.delta_net.*size, 1, kMaxTensors);
+  read_width(config, {"linear_conv_kernel_dim"}, model.delta_net.kernel);
+  if (model.experts.routed > 0)
+    read_width(config, {"shared_expert_intermediate_size"}, model.experts.gated_shared_ffn);
+  int interval = 4;
+  read_number(config, {"full_attention_interval"}, interval, 1, kMaxLayers);
+  const auto listed = config.find("layer_types");
+  const std::vector<std::string> types = listed ? listed->strings() : std::vector<std::string>();
+  if (listed && count_of(types) != model.layers)
+    listed->refuse(fmt::format("it has {} entries, but num_hidden_layers is {}", types.size(), model.layers));
+  for (int layer = 0; layer < model.layers; ++layer) {
+    if (listed && types[layer] != "linear_attention" && types[layer] != "full_attention")
+      listed->refuse(
+          fmt::format("\"{}\" is not linear_attention or full_attention", printable(types[layer])));
+    if (listed ? types[layer] == "linear_attention" : (layer + 1) % interval != 0)
+      model.linear_layers.insert(layer);
+  }
+}
+
 /// Names the keys behind a model that is too large, before any tensor is made.
 void check_size(const JsonNode& config, const Architecture& m) {
   int sparse = 0;
@@ -178,6 +199,7 @@ Architecture read_architecture(const JsonNode& config, const Family& family) {
     read_sizes(text, model);
   }
   read_experts(text, family.expert_keys, model);
+  if (model.delta_net.key_heads > 0) read_linear_layers(text, model);
   for (const Switch& option : family.switches) {
     if (option.traits != 0) read_switch(text, option, model);
   }
@@ -196,11 +218,29 @@ std::string class_of(const JsonNode& config) {
 }
 
 /// By model_type, as transformers chooses; by class only if that key is absent.
-const Family* find_family(const JsonNode& config) {
+const Family* find_family(const JsonNode& config, std::span<const Family> table = families()) {
   const auto type = config.find("model_type");
-  const auto found = type ? std::ranges::find(families(), lower(type->string()), &Family::model_type)
-                          : std::ranges::find(families(), class_of(config), &Family::class_name);
-  return found == families().end() ? nullptr : &*found;
+  const auto found = type ? std::ranges::find(table, lower(type->string()), &Family::model_type)
+                          : std::ranges::find(table, class_of(config), &Family::class_name);
+  return found == table.end() ? nullptr : &*found;
+}
+
+Manifest read_family(const JsonNode& config, const Family& family, Layout layout, bool is_wrapped) {
+  const Architecture model = read_architecture(config, family);
+  Manifest manifest{.name = std::string(family.model_type)};
+  if (is_wrapped || family.wrapper != Wrapper::kNone)
+    manifest.notes.emplace_back("The vision tower is left out: this is the text model alone.");
+  add_config_notes(config, manifest);
+  if (const std::string name = class_of(config); !name.empty() && lower(name) != lower(family.class_name)) {
+    manifest.notes.push_back(fmt::format("{} is read as {}: whatever it adds or changes is left out.",
+                                         printable(name), family.class_name));
+  }
+  try {
+    manifest.tensors = layout == Layout::kMegatron ? megatron_tensors(model) : hf_tensors(model);
+  } catch (const Error& error) {
+    config.refuse(error.what());
+  }
+  return manifest;
 }
 
 }  // namespace
@@ -257,21 +297,15 @@ Manifest read_config(const JsonNode& outer, Layout layout, const std::string& ot
     for (const Family& each : families()) known.append(known.empty() ? "" : ", ").append(each.model_type);
     config.refuse(fmt::format("{}. {}. {}. Known families: {}", why, other_way, kOtherWays, known));
   }
-  const Architecture model = read_architecture(config, *family);
-  Manifest manifest{.name = std::string(family->model_type)};
-  if (inner || family->wrapper != Wrapper::kNone)
-    manifest.notes.emplace_back("The vision tower is left out: this is the text model alone.");
-  add_config_notes(config, manifest);
-  if (const std::string name = class_of(config); !name.empty() && lower(name) != lower(family->class_name)) {
-    manifest.notes.push_back(fmt::format("{} is read as {}: whatever it adds or changes is left out.",
-                                         printable(name), family->class_name));
-  }
-  try {
-    manifest.tensors = layout == Layout::kMegatron ? megatron_tensors(model) : hf_tensors(model);
-  } catch (const Error& error) {
-    config.refuse(error.what());
-  }
-  return manifest;
+  return read_family(config, *family, layout, inner.has_value());
+}
+
+bool is_delta_net_family(const JsonNode& config) {
+  return find_family(config, delta_net_families()) != nullptr;
+}
+
+Manifest read_delta_net_config(const JsonNode& config) {
+  return read_family(config, *find_family(config, delta_net_families()), Layout::kMegatron, false);
 }
 
 }  // namespace canzona

@@ -60,4 +60,27 @@ std::span<const Family> families() {
   return kTable;
 }
 
+std::span<const Family> delta_net_families() {
+  constexpr Switch kAttentionBias{"attention_bias", kQkvBias | kProjBias};
+  constexpr DeltaNet kNet{16, 128, 32, 128};
+  constexpr unsigned kTraits = kQkNorm | kGatedAttention;
+  constexpr Dimensions kNext{151936, 2048, 5632, 48, 16, 2, 256, kTraits, {512, 512, 0, 0, 1, 512},
+                             {},     0,    kNet};
+  constexpr Dimensions kDense{248320, 4096, 12288, 32, 16, 4, 256, kTraits, {}, {}, 0, kNet};
+  constexpr Dimensions kSparse{248320, 2048, 1,   40, 16, 2, 256, kTraits, {256, 512, 0, 0, 1, 512},
+                               {},     0,    kNet};
+  using enum ExpertKeys;
+
+  // clang-format off
+  static constexpr Family kTable[]{
+      {"qwen3_next", "Qwen3NextForCausalLM", kNext, {kAttentionBias}, kQwen},
+      {"qwen3_5_text", "Qwen3_5ForCausalLM", kDense, {kAttentionBias}},
+      {"qwen3_5_moe_text", "Qwen3_5MoeForCausalLM", kSparse, {kAttentionBias}, kQwen},
+      {"qwen3_5", "Qwen3_5ForConditionalGeneration", kDense, {kAttentionBias}, kNone, Wrapper::kVision},
+      {"qwen3_5_moe", "Qwen3_5MoeForConditionalGeneration", kSparse, {kAttentionBias}, kQwen, Wrapper::kVision},
+  };
+  // clang-format on
+  return kTable;
+}
+
 }  // namespace canzona

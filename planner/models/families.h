@@ -40,5 +40,7 @@ struct Family {
 };
 
 std::span<const Family> families();
+/// Those with Gated DeltaNet. Only their Megatron layout is written here: transformers builds its own.
+std::span<const Family> delta_net_families();
 
 }  // namespace canzona

@@ -1,4 +1,4 @@
-#include "planner/models/architecture.h"
+#include "planner/models/gated_parts.h"
 #include "planner/models/tensor_list.h"
 
 namespace canzona {
@@ -13,13 +13,34 @@ void add_attention(TensorList& list, const Architecture& m) {
   list.linear("self_attention.linear_proj", {Linear::kRow, m.hidden, m.context_size(), m.has(kProjBias)});
   if (m.has(kPostNorms)) list.norm("self_attention.linear_proj.post_layernorm.", m.hidden);
   list.norm("self_attention.linear_qkv.layer_norm_", m.hidden, m.has(kGpt2));
-  list.linear("self_attention.linear_qkv",
-              {Linear::kColumn, m.q_size() + 2 * m.kv_size(), m.hidden, m.has(kQkvBias), 1,
-               qkv_parts(m.q_size(), m.kv_size(), m.kv_heads), false, m.head_dim});
+  Fused parts = qkv_parts(m.q_size(), m.kv_size(), m.kv_heads);
+  const int64_t gates = m.has(kGatedAttention) ? m.q_size() : 0;
+  if (gates > 0) {
+    parts.names.insert(parts.names.begin() + 1, "gate");
+    parts.sizes.insert(parts.sizes.begin() + 1, gates);
+  }
+  list.linear("self_attention.linear_qkv", {Linear::kColumn, m.q_size() + gates + 2 * m.kv_size(), m.hidden,
+                                            m.has(kQkvBias), 1, parts, false, m.head_dim});
   if (m.has(kQkNorm)) {
     list.norm("self_attention.q_layernorm.", m.head_dim);
     list.norm("self_attention.k_layernorm.", m.head_dim);
   }
+}
+
+/// Each TP rank holds its share of each part of the input projection.
+void add_delta_net(TensorList& list, const Architecture& m) {
+  const DeltaNet& net = m.delta_net;
+  const int64_t convolved = 2 * net.keys() + net.values();
+  Fused parts = delta_net_parts(net, 6, 1);
+  parts.sharded_apart = true;
+  list.add({.name = "self_attention.dt_bias", .shape = {net.value_heads}, .tp_dim = 0});
+  list.add({.name = "self_attention.A_log", .shape = {net.value_heads}, .tp_dim = 0});
+  list.norm("self_attention.in_proj.layer_norm_", m.hidden);
+  list.linear("self_attention.in_proj",
+              {Linear::kColumn, convolved + net.values() + 2 * net.value_heads, m.hidden, false, 1, parts});
+  list.add({.name = "self_attention.conv1d.weight", .shape = {convolved, 1, net.kernel}, .tp_dim = 0});
+  list.norm("self_attention.out_norm.", net.value_dim);
+  list.linear("self_attention.out_proj", {Linear::kRow, m.hidden, net.values()});
 }
 
 void add_latent_attention(TensorList& list, const Architecture& m) {
@@ -74,6 +95,9 @@ void add_experts(TensorList& list, const Architecture& m) {
   add_each_expert(list, "mlp.experts.linear_fc2", {Linear::kRow, m.hidden, experts.ffn, biased},
                   experts.routed);
   if (experts.shared > 0) add_mlp(list, m, "mlp.shared_experts", experts.shared * experts.ffn);
+  if (experts.gated_shared_ffn == 0) return;
+  list.add({.name = "mlp.shared_experts.gate_weight", .shape = {1, m.hidden}});
+  add_mlp(list, m, "mlp.shared_experts", experts.gated_shared_ffn);
 }
 
 }  // namespace
@@ -89,7 +113,9 @@ std::vector<Tensor> megatron_tensors(const Architecture& model) {
   }
   for (int layer = 0; layer < model.layers; ++layer) {
     list.enter_layer("decoder.layers", layer);
-    if (model.is_latent()) {
+    if (model.linear_layers.contains(layer)) {
+      add_delta_net(list, model);
+    } else if (model.is_latent()) {
       add_latent_attention(list, model);
     } else {
       add_attention(list, model);

@@ -7,6 +7,7 @@
 #include "planner/models/builtins.h"
 #include "planner/models/checkpoint.h"
 #include "planner/models/config.h"
+#include "planner/models/gated_parts.h"
 #include "planner/models/name_sharding.h"
 #include "planner/models/options.h"
 #include "planner/models/tensor_names.h"
@@ -21,17 +22,27 @@ namespace fs = std::filesystem;
 constexpr std::string_view kSources =
     "MODEL is a built-in name, a manifest, a config.json, a safetensors file or index, or a folder with one";
 
-Manifest from_stored(std::vector<StoredTensor> stored, const std::string& source) {
-  return within(source, [&] { return checkpoint_manifest(std::move(stored)); });
-}
-
 struct Reading {
   Layout layout;
   const ConfigImporter& importer;
+  bool is_layout_given;
+  DeltaNet delta_net{};  // from a config, for tensors that come from elsewhere
+
+  Reading with(const JsonNode& config) const {
+    return {layout, importer, is_layout_given, read_delta_net(config)};
+  }
+  /// Those families have always had transformers' names by default, and plans and checkpoints hold them.
+  bool asks_for_delta_net(const JsonNode& config) const {
+    return is_layout_given && layout == Layout::kMegatron && is_delta_net_family(config);
+  }
 };
 
+Manifest from_stored(std::vector<StoredTensor> stored, const std::string& source, const Reading& reading) {
+  return within(source, [&] { return checkpoint_manifest(std::move(stored), reading.delta_net); });
+}
+
 /// What canzona.torch hands over: a manifest in which only the tensors' modules have decided anything.
-Manifest from_live_model(const JsonNode& root, const std::string& source) {
+Manifest from_live_model(const JsonNode& root, const std::string& source, const Reading& reading) {
   Manifest manifest = read_manifest(root["manifest"], source);
   const std::string infer = root["infer"].string();
   if (infer == "all") {
@@ -41,6 +52,8 @@ Manifest from_live_model(const JsonNode& root, const std::string& source) {
   } else if (infer == "parts") {
     find_parts_by_name(manifest);
   }
+  const auto config = root.find("config");
+  if (infer != "none") find_gated_parts(manifest, config ? read_delta_net(*config) : reading.delta_net);
   apply_update_rule(manifest);
   within(source, [&] { validate(manifest); });
   return manifest;
@@ -48,19 +61,24 @@ Manifest from_live_model(const JsonNode& root, const std::string& source) {
 
 Manifest from_transformers(const JsonNode& config, const std::string& source, const Reading& reading) {
   const JsonDocument live(reading.importer(format_json(config.raw())), source);
-  Manifest manifest = from_live_model(live.root(), source);
+  Manifest manifest = from_live_model(live.root(), source, reading.with(config));
   manifest.name = lower(config["model_type"].string());
   add_config_notes(config, manifest);
-  if (reading.layout != Layout::kHf)
+  if (reading.layout != Layout::kHf) {
     manifest.notes.emplace_back(
-        "This family has no Megatron layout here: the tensors are those of --layout hf.");
+        is_delta_net_family(config)
+            ? "The tensors are those of --layout hf, as this family has Megatron's only with --layout "
+              "megatron."
+            : "This family has no Megatron layout here: the tensors are those of --layout hf.");
+  }
   return manifest;
 }
 
 /// transformers builds a wrapper whole, where we know only its text model. It has no layout but its own.
 Manifest from_config(const JsonDocument& document, const Reading& reading) {
   const JsonNode config = document.root();
-  const bool is_known = why_unknown(config).empty();
+  const bool is_delta_net = reading.asks_for_delta_net(config);
+  const bool is_known = is_delta_net || why_unknown(config).empty();
   const std::optional<JsonNode> inner = is_known ? std::nullopt : known_text_model(config);
   std::string other_way = "The canzona command that pip installs takes every family that transformers knows";
   if (!is_known && reading.importer && config.has("model_type") &&
@@ -71,7 +89,9 @@ Manifest from_config(const JsonDocument& document, const Reading& reading) {
       other_way = error.what();
     }
   }
-  Manifest manifest = read_config(config, reading.layout, other_way);
+  if (!is_known && is_delta_net_family(config)) other_way += ". --layout megatron gives Megatron's tensors";
+  Manifest manifest =
+      is_delta_net ? read_delta_net_config(config) : read_config(config, reading.layout, other_way);
   within(document.source(), [&] { validate(manifest); });
   apply_update_rule(manifest);
   return manifest;
@@ -90,7 +110,7 @@ Manifest from_text(std::string text, const std::string& source, const Reading& r
   reject_lfs_pointer(text, source);
   const JsonDocument document(std::move(text), source);
   const JsonNode root = document.root();
-  if (has_format(root, "canzona-live-model")) return from_live_model(root, source);
+  if (has_format(root, "canzona-live-model")) return from_live_model(root, source, reading);
   if (has_format(root, "canzona-plan")) {
     root.refuse("this is a plan, not a model; give the model that it was made from");
   }
@@ -104,7 +124,7 @@ Manifest from_text(std::string text, const std::string& source, const Reading& r
   if (root.has("weight_map")) {
     if (!folder)
       root.refuse("a safetensors index has no shapes; give its path, so that its shards are found");
-    return from_stored(read_safetensors_index(root, folder->string()), source);
+    return from_stored(read_safetensors_index(root, folder->string()), source, reading);
   }
   if (root.is_object()) {
     constexpr Names<3> kKeys{"tensors", "model_type", "weight_map"};
@@ -126,7 +146,7 @@ size_t shard_count(const fs::path& path) {
   return std::stoul(count);
 }
 
-Manifest from_shards(const std::vector<fs::path>& shards, const std::string& source) {
+Manifest from_shards(const std::vector<fs::path>& shards, const std::string& source, const Reading& reading) {
   if (const size_t count = shard_count(shards.front()); count > shards.size()) {
     reject("{}: only {} of the checkpoint's {} shards; give its index, or a folder with all of them", source,
            shards.size(), count);
@@ -136,12 +156,12 @@ Manifest from_shards(const std::vector<fs::path>& shards, const std::string& sou
     std::ranges::move(read_safetensors(shard.string()), std::back_inserter(stored));
     if (count_of(stored) > kMaxTensors) reject("{}: more than the limit of {} tensors", source, kMaxTensors);
   }
-  return from_stored(std::move(stored), source);
+  return from_stored(std::move(stored), source, reading);
 }
 
 Manifest from_file(const fs::path& path, const Reading& reading) {
   if (std::error_code error; fs::is_regular_file(path, error) && is_safetensors(path.string())) {
-    return from_shards({path}, path.string());
+    return from_shards({path}, path.string(), reading);
   }
   constexpr Names<6> kOtherWeights{".bin", ".pt", ".pth", ".ckpt", ".gguf", ".onnx"};
   if (std::ranges::count(kOtherWeights, lower(path.extension().string())) > 0) {
@@ -177,7 +197,7 @@ std::optional<Manifest> from_checkpoint_in(const fs::path& folder, const Reading
            folder.string(), files.size(), printable(files.front().filename().string()),
            printable(files.back().filename().string()));
   }
-  return from_shards(files, folder.string());
+  return from_shards(files, folder.string(), reading);
 }
 
 std::optional<Manifest> from_folder(const fs::path& folder, const Reading& reading) {
@@ -193,7 +213,9 @@ std::optional<Manifest> from_folder(const fs::path& folder, const Reading& readi
   reject_lfs_pointer(text, path);
   const JsonDocument config(std::move(text), path);
   const std::string why = why_unknown(config.root());
-  std::optional<Manifest> manifest = why.empty() ? std::nullopt : from_checkpoint_in(folder, reading);
+  std::optional<Manifest> manifest = why.empty() || reading.asks_for_delta_net(config.root())
+                                         ? std::nullopt
+                                         : from_checkpoint_in(folder, reading.with(config.root()));
   if (!manifest) return from_config(config, reading);
   manifest->notes.insert(manifest->notes.begin(),
                          fmt::format("Read from the safetensors headers, since in config.json {}.", why));
@@ -210,9 +232,9 @@ Manifest from_argument(const std::string& model, const Reading& reading) {
   } else if (type != fs::file_type::not_found) {
     return from_file(model, reading);
   }
-  if (const auto config = builtin_config(lower(model))) {
+  if (const auto config = builtin_config(builtin_spelling(model))) {
     Manifest manifest = from_text(*config, model, reading);
-    manifest.name = lower(model);
+    manifest.name = builtin_spelling(model);
     return manifest;
   }
   if (is_folder) reject("{}: the folder has no config.json, manifest.json or safetensors file", model);
@@ -227,8 +249,8 @@ Manifest from_argument(const std::string& model, const Reading& reading) {
 }  // namespace
 
 Manifest parse_model(std::string text, const std::string& source, const ModelOptions& options,
-                     const ConfigImporter& importer) {
-  Manifest manifest = from_text(std::move(text), source, {options.layout, importer});
+                     const ConfigImporter& importer, bool is_layout_given) {
+  Manifest manifest = from_text(std::move(text), source, {options.layout, importer, is_layout_given});
   apply_options(options, manifest);
   return manifest;
 }
@@ -257,8 +279,22 @@ void keep_earlier_defaults(const Manifest& planned, Manifest& model) {
   }
 }
 
-Manifest load_model(const std::string& model, const ModelOptions& options, const ConfigImporter& importer) {
-  Manifest manifest = from_argument(model, {options.layout, importer});
+void keep_gated_tensors_whole(const Manifest& planned, Manifest& model) {
+  const auto is_gated = [](const Tensor& t) { return t.fused && t.fused->kind >= FusedKind::kGdn; };
+  if (!model.imported || std::ranges::none_of(model.tensors, is_gated)) return;
+  const auto index = index_by_name(planned);
+  for (Tensor& tensor : model.tensors) {
+    const auto found = index.find(tensor.name);
+    if (found == index.end()) continue;
+    const Tensor& then = planned.tensors[found->second];
+    if (!then.fused && is_gated(tensor)) tensor.fused.reset();
+    if (then.head_dim == 0) tensor.head_dim = 0;
+  }
+}
+
+Manifest load_model(const std::string& model, const ModelOptions& options, const ConfigImporter& importer,
+                    bool is_layout_given) {
+  Manifest manifest = from_argument(model, {options.layout, importer, is_layout_given});
   apply_options(options, manifest);
   return manifest;
 }

@@ -129,8 +129,15 @@ std::vector<std::string> notes_on(const Manifest& manifest, const Topology& topo
        [](const Tensor& t, const std::string& module) {
          return !t.fused && (mentions(module, {"gate_up"}) || module == "w13" || module == "input_linear");
        });
+  note(split.gdn,
+       "Gated DeltaNet's projections kept whole, as only a folder with their config.json shows their parts",
+       [](const Tensor& t, const std::string& module) { return !t.fused && module == "in_proj_qkvz"; });
   note(split.heads, "Attention projections not split into heads, as they have no head_dim",
-       [](const Tensor& t, const std::string& module) {
+       [&](const Tensor& t, const std::string& module) {
+         if (t.fused && (split.separates(t.fused->kind) || t.has_elementwise_parts())) {
+           if (!t.fused->head_dims.empty()) return false;
+           if (module == "in_proj_qkv") return t.head_dim == 0;
+         }
          return t.head_dim == 0 && (is_one_of(module, kAttention) || is_one_of(module, kFusedQkv));
        });
   return notes;

@@ -4,7 +4,8 @@
 
 namespace canzona {
 
-/// Applies the name patterns to a valid manifest, and then drops the layers that are not wanted.
+/// Applies the recipe's patterns and the user's to a valid manifest, and then drops the layers that are not
+/// wanted.
 void apply_options(const ModelOptions& options, Manifest& manifest);
 
 }  // namespace canzona

@@ -10,6 +10,7 @@
 #include <sstream>
 
 #include "planner/cli/commands.h"
+#include "planner/models/recipes.h"
 #include "schemas/support/files.h"
 
 namespace nb = nanobind;
@@ -52,6 +53,9 @@ NB_MODULE(_planner, m) {
         [](const std::string& path, const std::string& text) { write_file_atomically(path, text); });
   m.def("read_json",
         [](const std::string& path) { return format_json(JsonDocument::load(path).root().raw()); });
+  m.def("recipe", [](const std::string& name) {
+    return within("recipe", [&] { return recipe_json(find_recipe(name)); });
+  });
   m.def("settings", [](const std::string& optimizer, std::string given) {
     return settings_to_json(
                complete_settings(optimizer, read_settings(JsonDocument(std::move(given), "settings").root())))

@@ -138,8 +138,9 @@ void JsonNode::refuse(const std::string& why) const {
 }
 
 void JsonNode::expected(std::string_view what) const {
+  const Json& value = has(kNonFiniteKey) ? value_->at(kNonFiniteKey) : *value_;
   std::string found =
-      value_->is_structured() ? fmt::format("an {}", value_->type_name()) : value_->dump(-1, ' ', true);
+      value.is_structured() ? fmt::format("an {}", value.type_name()) : value.dump(-1, ' ', true);
   if (found.size() > 60) found = found.substr(0, 60) + "...";
   refuse(fmt::format("expected {}, found {}", what, found));
 }

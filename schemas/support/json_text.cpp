@@ -85,7 +85,8 @@ StrictJson to_strict_json(std::string bytes) {
       for (const char hidden : text.substr(at, length)) out += hidden == '\n' ? '\n' : ' ';
     } else if (length = c == 'I' || c == '-' || c == 'N' ? non_finite_length(text.substr(at)) : 0;
                length > 0) {
-      out += fmt::format("\"{}\"", text.substr(at, length));
+      out += fmt::format(R"({{"{}":"{}"}})", kNonFiniteKey, text.substr(at, length));
+      ++strict.members;
     } else {
       length = 1;
       if (c == ':') ++strict.members;
