@@ -74,6 +74,9 @@ class OptimizersContainer(stock.OptimizersContainer):  # type: ignore[misc]
         wire: _Wire = "auto"
         """The type of what the optimizer sends. By default that of Muon's iteration, and otherwise float32."""
 
+        tp_wire: _Wire = "auto"
+        """The same between shards and hosts alone. By default as `wire`."""
+
         timeout_seconds: float = 600.0
         """How long a step waits for another rank."""
 
@@ -93,7 +96,12 @@ class OptimizersContainer(stock.OptimizersContainer):  # type: ignore[misc]
             "plan_options": config.plan_options,
             "timeout": config.timeout_seconds,
         }
-        common |= config.settings | ({} if config.wire == "auto" else {"wire": getattr(torch, config.wire)})
+        wires = {"wire": config.wire, "tp_wire": config.tp_wire}
+        if config.name == "muon":  # which sends only between shards and hosts
+            wires = {"wire": config.wire if config.tp_wire == "auto" else config.tp_wire}
+        common |= config.settings | {
+            key: getattr(torch, name) for key, name in wires.items() if name != "auto"
+        }
         optimizer: Muon | Optimizer
         if config.name == "muon":
             defaults = _settings.default_settings("adamw")
@@ -177,7 +185,7 @@ def _patterns(config: Any) -> list[_Pattern]:
 
 
 def _checked_patterns(config: OptimizersContainer.Config) -> list[_Pattern]:
-    for option, choices in (("name", _Name), ("wire", _Wire)):
+    for option, choices in (("name", _Name), ("wire", _Wire), ("tp_wire", _Wire)):
         if (value := getattr(config, option)) not in get_args(choices):
             raise Error(f'optimizer.{option} is "{value}"; choose from {", ".join(get_args(choices))}')
     if getattr(config, "implementation", None) == "fused_opt_states_bf16":

@@ -25,6 +25,11 @@ def _as_held(parameter: DTensor, grad: DTensor) -> DTensor:
     )
 
 
+def _norm(slot: Slot) -> torch.Tensor:
+    norm: torch.Tensor = torch.linalg.vector_norm(slot.local_grad, dtype=torch.float32)
+    return norm
+
+
 class Gradients:
     def __init__(self, storage: Storage, replicated: Replicated, wrappers: Wrappers) -> None:
         self.sync = True
@@ -42,13 +47,14 @@ class Gradients:
         """Installs the hooks, and returns their handles. They are the tensors' own, so they outlast a cast."""
         handles: list[Any] = []
         for slot in self._storage.slots:
-            if slot.parameter.dtype != torch.float32 and hasattr(slot.fsdp, "sharded_grad_dtype"):
+            is_wider = slot.parameter.dtype != slot.local_grad.dtype
+            if is_wider and hasattr(slot.fsdp, "sharded_grad_dtype"):
                 slot.parameter.grad_dtype = (
                     torch.float32
                 )  # this FSDP2 then delivers it so, and needs one type
                 slot.fsdp.reset_sharded_param()
                 slot.fsdp._sharded_param_data = slot.padded
-            elif slot.parameter.dtype != torch.float32:
+            elif is_wider:
                 slot.parameter.grad_dtype = None  # any, so that it can be fp32
             if slot.fsdp is None and self._looks_before(slot):
                 handles.append(slot.parameter.register_hook(WeakHook(self._before, slot)))
@@ -69,14 +75,16 @@ class Gradients:
         self._require_known_writer(slot)
         grad = parameter.grad
         self._revived.discard(slot)
-        if grad is None or grad.is_sparse or grad.requires_grad or self._wrappers.keep_gradient_of(parameter):
+        if grad is None or grad.is_sparse or grad.requires_grad:
+            return
+        if self._wrappers.keep_gradient_of(parameter, slot.local_grad.dtype):
             return
         if slot in self._written and not slot.holds(grad) and slot.grad_is_held():
             return  # the trainer has put an earlier gradient aside, so this one stays out until the step
         if slot.fits():
             self._bind(slot)
             if slot.fsdp is None and (self._witness is None or self._witness[0] is slot):
-                self._witness = (slot, slot.grad._version, slot.local_grad.norm()) if self.sync else None
+                self._witness = (slot, slot.grad._version, _norm(slot)) if self.sync else None
 
     def _require_known_writer(self, slot: Slot) -> None:
         """Only FSDP2 gives a DTensor its gradient without autograd."""
@@ -95,11 +103,16 @@ class Gradients:
 
     def _bind(self, slot: Slot) -> None:
         """Makes `grad` the view, with the values of whatever it was."""
+        self._storage.require_loaded()
         self._copy(slot)
         slot.parameter.grad = slot.grad
 
     def _has_gradient(self, slot: Slot) -> bool:
         return slot.parameter.grad is not None
+
+    def pending(self) -> list[Slot]:
+        """Those with a gradient that the next step would take."""
+        return [s for s in self._storage.slots if self._has_gradient(s) and s not in self._revived]
 
     def collect(self) -> list[Slot]:
         """Before a step: brings every gradient into the buffer, and returns the slots that have none.
@@ -129,7 +142,7 @@ class Gradients:
         slot, version, norm = self._witness
         if slot.parameter.grad is not slot.grad or slot.grad._version == version:
             return False
-        return looks_like_clipping(float(slot.local_grad.norm() / norm))
+        return looks_like_clipping(float(_norm(slot) / norm), slot.local_grad.dtype)
 
     def spend(self) -> None:
         """After a step, which leaves the buffer at zero."""
@@ -153,9 +166,8 @@ class Gradients:
         self._forget()
         for slot, grad in grads.items() if not set_to_none else ():
             if grad is None and slot in spent and (grad := spent[slot]()) is None:
-                grad = (
-                    slot.grad if slot.parameter.dtype == torch.float32 else torch.zeros_like(slot.parameter)
-                )
+                is_alike = slot.parameter.dtype == slot.local_grad.dtype
+                grad = slot.grad if is_alike else torch.zeros_like(slot.parameter)
             if grad is not None:
                 slot.parameter.grad = grad = grad.detach() if grad.requires_grad else grad
                 grad.zero_()

@@ -7,7 +7,7 @@ import gc
 import math
 import sys
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
@@ -23,6 +23,7 @@ from .._ranks.ranks import Links
 
 _WRAPPERS: weakref.WeakSet[DistributedDataParallel] = weakref.WeakSet()
 _RUN = 64  # tensors start at multiples of this, so no run mixes two of them
+_AT_ONCE = 1 << 26  # elements, which bounds the fp32 copy of bf16 gradients
 
 
 def instances(module: str, name: str) -> list[Any]:
@@ -70,10 +71,10 @@ def is_asked_only_for_loading() -> bool:
     )
 
 
-def looks_like_clipping(factor: float) -> bool:
+def looks_like_clipping(factor: float, dtype: torch.dtype) -> bool:
     """Whether gradients were scaled by something other than a count or its inverse."""
     count = max(factor, 1 / factor) if 0 < factor < float("inf") else 1
-    return abs(count - round(count)) > 1e-5 * count
+    return abs(count - round(count)) > max(1e-5, torch.finfo(dtype).eps) * count
 
 
 def _note_wrapper(parent: nn.Module, _name: str, _child: nn.Module | None) -> None:
@@ -105,13 +106,18 @@ class Wrappers:
                 self._known[ddp] = self._ids & {id(p) for p in ddp.parameters()}
         return [ddp for ddp, ids in self._known.items() if ids]
 
-    def keep_gradient_of(self, parameter: torch.Tensor) -> bool:
+    def keep_gradient_of(self, parameter: torch.Tensor, ours: torch.dtype) -> bool:
         """DDP wants a gradient in its parameter's type, and with bucket views in memory of its own."""
         return bool(_WRAPPERS) and any(
-            (ddp.gradient_as_bucket_view or parameter.dtype != torch.float32)
-            and id(parameter) in self._known[ddp]
+            (ddp.gradient_as_bucket_view or parameter.dtype != ours) and id(parameter) in self._known[ddp]
             for ddp in self._around()
         )
+
+    def refuse_moving_weights(self) -> None:
+        if self._around():
+            raise Error(
+                "DDP loses its hooks on parameters that leave their device; call offload(weights=False)"
+            )
 
     def group_below(self, replicas: int) -> dist.ProcessGroup | None:
         """The group of a wrapper that has fewer replicas than this."""
@@ -132,13 +138,16 @@ class Wrappers:
             self._past_join = config
 
 
-def _fingerprint(gradients: torch.Tensor) -> torch.Tensor:
+def _fingerprint(gradients: list[torch.Tensor]) -> torch.Tensor:
     """Differs, but for chance, unless two buffers agree to within the rounding of each run of elements."""
-    runs = gradients.view(torch.float32).view(-1, _RUN)
-    weights = torch.arange(2, 2 + _RUN, dtype=torch.float32, device=runs.device).log()
-    with torch.autocast(runs.device.type, enabled=False):
-        bits = torch.mv(runs, weights).view(torch.int32)
-    mixed = torch.arange(len(bits), device=runs.device).mul_(1 << 32).add_(bits)
+    device = gradients[0].device
+    pieces = [piece for flat in gradients for piece in flat.split(_AT_ONCE)]
+    weights = torch.arange(2, 2 + _RUN, dtype=torch.float32, device=device).log()
+    with torch.autocast(device.type, enabled=False):
+        bits = torch.cat([torch.mv(piece.float().view(-1, _RUN), weights) for piece in pieces]).view(
+            torch.int32
+        )
+    mixed = torch.arange(len(bits), device=device).mul_(1 << 32).add_(bits)
     for _ in range(2):
         mixed.mul_(0x2545F4914F6CDD1D).bitwise_xor_(mixed >> 29)
     return mixed.sum() >> 1
@@ -157,12 +166,12 @@ class Averaged:
         self._told = told if possible and Group.DATA in links.groups else False
         self._steps = 0
 
-    def check(self, gradients: torch.Tensor, insist: bool = False) -> bool:
+    def check(self, gradients: Callable[[], list[torch.Tensor]], insist: bool = False) -> bool:
         """Collective. Until the first such step, it looks only at steps 1, 2, 4, 8 and so on."""
         self._steps += 1
         if self._told is not None or not (insist or self.seen or self._steps.bit_count() == 1):
             return bool(self._told)
-        mine, replicas = _fingerprint(gradients), self._links.groups[Group.DATA]
+        mine, replicas = _fingerprint(gradients()), self._links.groups[Group.DATA]
         extremes = torch.stack([mine, -mine])
         dist.all_reduce(extremes, dist.ReduceOp.MAX, replicas)
         spread = (extremes.sum() != 0).int().view(1)

@@ -39,15 +39,18 @@ def _while_tracing() -> None:
 _while_tracing._dynamo_marked_constant = True  # type: ignore[attr-defined]  # Dynamo calls it, and does not trace it
 
 
-class _ForwardHook:
+class ForwardHook:
     def __init__(self, wait: WeakHook) -> None:
         self.wait = wait
 
-    def __call__(self, _module: nn.Module, _inputs: object) -> None:
+    def __call__(self, _module: nn.Module, *_inputs: object) -> None:
         if torch.compiler.is_dynamo_compiling():
             _while_tracing()
         else:
             self.wait()
+
+
+_ForwardHook = ForwardHook  # its name in pickled models
 
 
 def _read_directly(module: nn.Module) -> Iterator[nn.Parameter]:
@@ -65,7 +68,9 @@ class Readers:
     traced, each step awaits all parameters.
     """
 
-    def __init__(self, model: Model, slots: list[Slot], engine: Engine) -> None:
+    def __init__(
+        self, model: Model, slots: list[Slot], engine: Engine, hook: type[ForwardHook] = ForwardHook
+    ) -> None:
         self._engine = engine
         self._indices = [slot.index for slot in slots]
         self._is_compiled = False
@@ -76,7 +81,7 @@ class Readers:
                 # With its children's too, which a module such as MultiheadAttention uses without calling them.
                 indices = [index_of[id(p)] for p in module.parameters() if id(p) in index_of]
                 wait = WeakHook(engine.await_parameters, indices)
-                self.handles.append(module.register_forward_pre_hook(_ForwardHook(wait), prepend=True))
+                self.handles.append(module.register_forward_pre_hook(hook(wait), prepend=True))
                 self.handles.append(module.register_state_dict_pre_hook(wait))
                 self.handles.append(module._register_load_state_dict_pre_hook(wait))
         _READERS.add(self)

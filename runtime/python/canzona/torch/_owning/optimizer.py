@@ -63,8 +63,10 @@ class Optimizer(torch.optim.Optimizer):
             the step compares them, for which it waits for the device.
         coarse_parts: Finds only the matrices that older checkpoints have. Only torch.distributed.checkpoint needs
             to be told.
+        gradient_dtype: With torch.bfloat16, bf16 parameters have bf16 gradients. By default fp32, or the plan's.
         wire: torch.bfloat16 halves the bytes of gradients and updates in transit.
         tp_wire: The same between shards and hosts alone, in place of `wire`.
+        nccl_buffers: "registered" or "symmetric" registers the parameters and gradients with NCCL in that way.
         timeout: Seconds to wait for another rank.
         **settings: Settings of the matrix optimizer, such as lr. `weight_decay` is AdamW's too.
     """
@@ -88,8 +90,10 @@ class Optimizer(torch.optim.Optimizer):
         gathers_ahead: int = 0,
         averaged: bool | None = None,
         coarse_parts: bool = False,
+        gradient_dtype: torch.dtype | None = None,
         wire: torch.dtype = torch.float32,
         tp_wire: torch.dtype | None = None,
+        nccl_buffers: str | None = None,
         timeout: float = 600.0,
         **settings: Any,
     ) -> None:
@@ -97,9 +101,10 @@ class Optimizer(torch.optim.Optimizer):
             raise TypeError("pass the model itself; give parameters or groups as params=")
         if plan is not None and plan_options:
             raise Error("plan_options are for planning here, so they cannot go with plan=")
-        for keyword, dtype in (("wire", wire), ("tp_wire", tp_wire or wire)):
-            if dtype not in PARAMETER_DTYPES:
-                raise Error(f"{keyword} is {dtype}; it must be torch.float32 or torch.bfloat16")
+        transport = Transport(timeout, wire, tp_wire, gathers_ahead, nccl_buffers)
+        if gradient_dtype is not None and gradient_dtype not in PARAMETER_DTYPES:
+            raise Error(f"gradient_dtype is {gradient_dtype}; it must be torch.float32 or torch.bfloat16")
+        gradients = PARAMETER_DTYPES[gradient_dtype] if gradient_dtype else None
         rule = optimizer if isinstance(optimizer, Rule) else None
         name = rule.name if rule else str(optimizer or "muon").lower()
         if not rule and name not in _OPTIMIZERS:
@@ -114,6 +119,7 @@ class Optimizer(torch.optim.Optimizer):
         flags = {
             "optimizer": name,
             "set": planned_settings(name, settings) if plan is None else {},
+            "gradient_dtype": gradients,
             **(plan_options or {}),
         }
         make_plan = partial(plan_for, rule, **flags) if rule else partial(_planning.plan, **flags)
@@ -123,6 +129,8 @@ class Optimizer(torch.optim.Optimizer):
         planned = setup.document["options"]
         if optimizer is not None and name != planned["optimizer"]:
             raise Error(f"the plan is for {planned['optimizer']}, not {name}")
+        if gradients and gradients != (theirs := planned.get("gradient_dtype", "fp32")):
+            raise Error(f"the plan is for {theirs} gradients; plan with --gradient-dtype {gradients}")
 
         defaults = complete(planned["optimizer"], planned["settings"] | settings)
         adamw = _groups.adamw_settings({**settings, "adamw": adamw})
@@ -137,7 +145,6 @@ class Optimizer(torch.optim.Optimizer):
         self._frozen = {
             described.first[id(p)].name: p for p in listed if not p.requires_grad and id(p) in described.first
         }
-        transport = Transport(timeout, wire, tp_wire, gathers_ahead)
         options = Options(rule, transport, sum_over_tp, overlap_reduce, overlap_gather, averaged)
         self._origin = (described, told, request, wrappers, options)
         self._start(setup)
@@ -211,6 +218,19 @@ class Optimizer(torch.optim.Optimizer):
         """With `overlap_gather`, call this before reading a parameter outside its module's forward or `state_dict`."""
         with self._run.engine.at_work() as runtime:
             runtime.await_parameters(-1)
+
+    def offload(self, weights: bool = True) -> None:
+        """Between steps: moves the state to the host, and frees the gradients' buffer and all scratch.
+
+        With `weights`, the trained parameters go to the CPU too. Without, the model can still run forward.
+        """
+        with self._run.engine.at_work():
+            self._run.offload(weights)
+
+    def reload(self) -> None:
+        """Undoes `offload`. Training goes on exactly as it would have, with the tensors at new addresses."""
+        with self._run.engine.at_work():
+            self._run.reload()
 
     def scale_rows(self, factors: Mapping[nn.Parameter, torch.Tensor]) -> None:
         """On all ranks, between steps: multiplies rows of weights, and of their fp32 masters, as QK-clip does.

@@ -61,7 +61,9 @@ class Replicated:
         """Call before this rank's gradient is mixed with other replicas'."""
         if self._is_due() and slot.name in self._unproven and slot.name not in self._samples:
             flat = slot.local_grad.view(-1)
-            self._samples[slot.name] = torch.cat([flat[:: max(1, len(flat) // 256) | 1], flat.norm().view(1)])
+            self._samples[slot.name] = torch.cat(
+                [flat[:: max(1, len(flat) // 256) | 1], flat.norm().view(1)]
+            ).float()
 
     def compare(self, ranks: Ranks) -> None:
         """Collective, in every step, until each gradient has been seen to be the same and not zero."""

@@ -13,7 +13,7 @@ from .._describe.model import Model, local
 from .._describe.settings import Settings, follow_cycled_momentum, own
 from .._fields.state import State
 from .._ranks.engine import Engine, Transport
-from .._ranks.gpu import is_gpu
+from .._ranks.gpu import is_gpu, release_cached_memory
 from .._ranks.ranks import Links
 from .checks import Checks, refuse_sharded_since
 from .gradients import Gradients
@@ -56,13 +56,14 @@ class Run:
         wrappers: Wrappers,
         checks: Checks,
     ) -> None:
-        self.setup, self._checks, self._model = setup, checks, model
+        self.setup, self._checks, self._model, self._wrappers = setup, checks, model, wrappers
         self._links = Links.connect(setup.ranks, setup.rank_plan, setup.device, options.transport.timeout)
         for parameter in setup.parameters.values():
             if (previous := TRAINED_BY.get(id(parameter))) is not None:
                 previous.detach()
             TRAINED_BY[id(parameter)] = self
-        self.storage = Storage(model, setup.rank_plan, setup.parameters, setup.device)
+        for_nccl = bool(options.transport.registration(setup.ranks, setup.device))
+        self.storage = Storage(model, setup.rank_plan, setup.parameters, setup.device, for_nccl)
         self.storage.move_in(model, setup.ranks, self._links, setup.shards.mesh.of)
         slot_of = {id(slot.parameter): slot for slot in self.storage.slots}
         self.members = [[slot_of[id(p)] for p in group["params"]] for group in groups]
@@ -107,6 +108,33 @@ class Run:
         for key in [key for key, run in TRAINED_BY.items() if run is self]:
             del TRAINED_BY[key]
 
+    def offload(self, weights: bool) -> None:
+        self.engine.require_movable()
+        if weights:
+            self._wrappers.refuse_moving_weights()
+        if pending := self.gradients.pending():
+            raise Error(f'"{pending[0].name}" has a gradient; call step() or zero_grad() before offload()')
+        self.gradients.clear()
+        self.engine.offload()
+        for module in self._model.fsdp_modules if weights else ():
+            module.reshard()
+        self.storage.offload(weights)
+        release_cached_memory(self.setup.device)
+
+    def reload(self) -> None:
+        if self.storage.is_offloaded:
+            self.storage.reload()
+        if self.engine.is_offloaded:
+            self.engine.reload([self.storage.parameters, self.storage.gradients])
+            self._find_state()
+
+    def _find_state(self) -> None:
+        """At its new addresses. The masters are left alone, for the model may hold other weights just now."""
+        moved = {(p.tensor, p.field, p.row, p.col): p for p in self.engine().state(refresh=False)}
+        for fields in self.state.fields.values():
+            for field, pieces in fields.items():
+                pieces[:] = [moved[p.tensor, field, p.row, p.col] for p in pieces]
+
     def take_parameters(self) -> None:
         """Before the engine changes them: brings every parameter into its buffer, and to rest."""
         self.engine().await_parameters(-1)
@@ -143,6 +171,7 @@ class Run:
         """Inside `engine.at_work()`."""
         if not loss_scale > 0 or (max_norm is not None and not max_norm > 0):
             raise Error("loss_scale and max_grad_norm must be positive")
+        self.storage.require_loaded()
         slots, runtime = self.storage.slots, self.engine()
         self._checks.before_step(groups, self.members, clips=bool(max_norm))
         self.take_parameters()
@@ -152,7 +181,7 @@ class Run:
         with torch.no_grad():
             absent = self.gradients.collect()
             refuse_sharded_since(self._model, absent)
-            averaged = self.averaged.check(self.storage.gradients, insist=scaler is not None)
+            averaged = self.averaged.check(self.storage.gradient_runs, insist=scaler is not None)
         if scaler:
             loss_scale *= self._follow_scaler(scaler, averaged)
         self._replicated.compare(self.setup.ranks)

@@ -35,6 +35,7 @@ class StateDicts:
         return [(group["optimizer"], [names[id(p)] for p in group["params"]]) for group in groups]
 
     def consolidate(self, to: int) -> None:
+        self._run.storage.require_loaded()
         ranks = self._run.setup.ranks
         if not 0 <= to < ranks.size:
             raise Error(f"to is {to}, but there are {ranks.size} ranks")
@@ -71,6 +72,7 @@ class StateDicts:
         return run.state.export(run.engine()), ranks.size > 1
 
     def export(self, optimizer: torch.optim.Optimizer) -> dict[str, Any]:
+        self._run.storage.require_loaded()
         refuse_edited_groups(optimizer.param_groups, self._run.members)
         fields, is_part = self._fields()
         optimizer.state.update({slot.parameter: dict(values) for slot, values in fields.items()})
@@ -86,6 +88,7 @@ class StateDicts:
 
     def load(self, optimizer: torch.optim.Optimizer, saved: _saved.Saved) -> None:
         run, pairs = self._run, zip(optimizer.param_groups, self._run.members, strict=True)
+        run.storage.require_loaded()
         spread = {slot.name: shared_fields(group) for group, slots in pairs for slot in slots}
         post = Post(Ranks(), 0) if saved.is_enough else self._post
         run.state.load(run.engine(), saved.state, saved.fresh, post, spread)

@@ -3,6 +3,8 @@
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -17,6 +19,7 @@ from ..._planner import Error
 from .._describe.enums import DTYPES, Group
 from .._describe.model import Model, local
 from .._fields.state import Trained
+from .._ranks import gpu
 from .._ranks.ranks import Links, Ranks
 
 # The parameter buffers that anything still uses, each with its addresses.
@@ -32,7 +35,7 @@ def _window(flat: torch.Tensor, offset: int, numel: int, dtype: torch.dtype) -> 
     return torch.empty(0, dtype=dtype, device=flat.device).set_(storage, 0, (numel,), (1,))
 
 
-def _same_memory(tensor: torch.Tensor, view: torch.Tensor) -> bool:
+def same_memory(tensor: torch.Tensor, view: torch.Tensor) -> bool:
     return (
         not tensor.is_sparse
         and tensor.data_ptr() == view.data_ptr()
@@ -47,6 +50,12 @@ def _set_data(parameter: torch.Tensor, data: torch.Tensor) -> None:
         parameter._local_tensor = data
     else:
         parameter.data = data
+
+
+def _note_buffer(flat: torch.Tensor) -> None:
+    _BUFFERS[:] = [entry for entry in _BUFFERS if not entry[0].expired()]
+    start = flat.data_ptr()
+    _BUFFERS.append((StorageWeakRef(flat.untyped_storage()), range(start, start + len(flat))))
 
 
 def _evict(model: Model, staying: set[int]) -> None:
@@ -91,20 +100,21 @@ class Slot(Trained):
     def is_in_buffer(self) -> bool:
         now = local(self.parameter)
         return (
-            _same_memory(now, self.data)
+            same_memory(now, self.data)
             and now.data_ptr() == self._address
             and (self.fsdp is None or self.fsdp._sharded_param_data is self.padded)
         )
 
     def holds(self, grad: torch.Tensor) -> bool:
-        return _same_memory(local(grad), self.local_grad)
+        return same_memory(local(grad), self.local_grad)
 
     @property
     def grad(self) -> torch.Tensor:
         """What `parameter.grad` is while there is a gradient. It lasts unless the trainer replaces its data."""
         if self._grad is None or not self.holds(self._grad):
             p = self.parameter
-            view = _window(self.local_grad, 0, self.local_grad.numel(), torch.float32).view(self.data.shape)
+            view = _window(self.local_grad, 0, self.local_grad.numel(), self.local_grad.dtype)
+            view = view.view(self.data.shape)
             self._lent = StorageWeakRef(view.untyped_storage())
             view = view.detach()
             if isinstance(p, DTensor):
@@ -135,12 +145,24 @@ class Slot(Trained):
 
     def adopt(self) -> None:
         """Moves the parameter into the buffer, if it is anywhere else."""
-        if self.is_in_buffer():
-            return
-        self.copy_in()
+        if not self.is_in_buffer():
+            self.copy_in()
+            self._lend()
+
+    def _lend(self) -> None:
         _set_data(self.parameter, self.data)
         if self.fsdp is not None:
             self.fsdp._sharded_param_data = self.padded  # what FSDP2 all-gathers from
+
+    def move_weights(self, home: torch.Tensor) -> None:
+        """To a copy of the buffer. A parameter that the trainer has put elsewhere stays there."""
+        follows, self.home = self.is_in_buffer(), home
+        self.__post_init__()
+        if follows:
+            self._lend()
+
+    def move_gradient(self, place: torch.Tensor) -> None:
+        self.local_grad, self._grad, self._lent = place, None, None
 
 
 class Storage:
@@ -150,31 +172,84 @@ class Storage:
         plan: _runtime.RankPlan,
         parameters: dict[int, nn.Parameter],
         device: torch.device,
+        for_nccl: bool = False,
     ) -> None:
+        """`for_nccl` takes memory that NCCL can register."""
         info = plan.info()
-        self._plan = plan
+        self._plan, self._device = plan, device
+        self._pool = gpu.nccl_pool(device) if for_nccl else None
+        self.is_offloaded = False
         # Not zeroed ahead: a page is first touched when a parameter moves in, as its old memory is freed.
-        self.parameters = torch.empty(info.parameter_bytes, dtype=torch.uint8, device=device)
-        self.gradients = torch.empty(info.gradient_bytes, dtype=torch.uint8, device=device)
+        with gpu.allocating_from(self._pool, device):
+            self.parameters = torch.empty(info.parameter_bytes, dtype=torch.uint8, device=device)
+            self.gradients = torch.empty(info.gradient_bytes, dtype=torch.uint8, device=device)
+        self._weights_left = False
         _evict(model, {id(parameter) for parameter in parameters.values()})
-        start = self.parameters.data_ptr()
-        _BUFFERS.append(
-            (StorageWeakRef(self.parameters.untyped_storage()), range(start, start + info.parameter_bytes))
-        )
+        _note_buffer(self.parameters)
         self.slots = [
             self._slot(index, parameter, model.fsdp.get(id(parameter)))
             for index, parameter in sorted(parameters.items())
         ]
 
-    def _slot(self, index: int, parameter: nn.Parameter, fsdp: Any) -> Slot:
+    _cut = staticmethod(_window)
+
+    def _home(self, index: int) -> torch.Tensor:
         info = self._plan.tensor(index)
-        size = parameter.dtype.itemsize
-        home = _window(self.parameters, info.parameter_offset, info.slot_numel * size, torch.uint8)
-        home[info.numel * size :].zero_()
-        local_grad = _window(self.gradients, info.gradient_offset, info.numel, torch.float32).view(info.shape)
+        size = info.slot_numel * DTYPES[info.dtype].itemsize
+        return self._cut(self.parameters, info.parameter_offset, size, torch.uint8)
+
+    def _gradient(self, index: int) -> torch.Tensor:
+        info = self._plan.tensor(index)
+        flat = self._cut(self.gradients, info.gradient_offset, info.numel, DTYPES[info.gradient_dtype])
+        return flat.view(info.shape)
+
+    def _slot_class(self, parameter: nn.Parameter) -> type[Slot]:
+        return Slot
+
+    def _slot(self, index: int, parameter: nn.Parameter, fsdp: Any) -> Slot:
+        info, home = self._plan.tensor(index), self._home(index)
+        home[info.numel * parameter.dtype.itemsize :].zero_()
         if fsdp is not None and fsdp.sharded_param is not parameter:  # loading has replaced it
             fsdp.reset_sharded_param()
-        return Slot(index, info.name, parameter, home, local_grad, fsdp, parameter.dtype)
+        make = self._slot_class(parameter)
+        return make(index, info.name, parameter, home, self._gradient(index), fsdp, parameter.dtype)
+
+    def gradient_runs(self) -> list[torch.Tensor]:
+        """The whole gradient buffer, in stretches of one type."""
+        buckets = map(self._plan.bucket, range(self._plan.info().buckets))
+        places = sorted((bucket.gradient_offset, bucket.gradient_dtype) for bucket in buckets)
+        starts = [next(same) for _, same in groupby(places, key=itemgetter(1))]
+        pieces = self.gradients.tensor_split([offset for offset, _ in starts[1:]])
+        return [piece.view(DTYPES[dtype]) for piece, (_, dtype) in zip(pieces, starts, strict=False)]
+
+    def _move_weights(self, device: torch.device) -> None:
+        """The old buffer is dropped and not freed, since the trainer may still hold a view of it."""
+        self.parameters = self.parameters.to(device, copy=True)
+        _note_buffer(self.parameters)
+        for slot in self.slots:
+            slot.move_weights(self._home(slot.index))
+
+    def offload(self, weights: bool) -> None:
+        """Drops the gradients, and moves the weights to the host if asked."""
+        self.is_offloaded, self.gradients = True, self.gradients.new_empty(0)
+        for slot in self.slots:
+            slot.move_gradient(torch.empty_like(slot.local_grad, device="meta"))
+        if weights and not self._weights_left:
+            self._move_weights(torch.device("cpu"))
+            self._weights_left = True
+
+    def require_loaded(self) -> None:
+        if self.is_offloaded:
+            raise Error("the optimizer is offloaded; call its reload() first")
+
+    def reload(self) -> None:
+        if self._weights_left:
+            self._move_weights(self._device)
+            self._weights_left = False
+        self.gradients = self.gradients.new_zeros(self._plan.info().gradient_bytes)
+        for slot in self.slots:
+            slot.move_gradient(self._gradient(slot.index))
+        self.is_offloaded = False
 
     def move_in(self, model: Model, ranks: Ranks, links: Links, on_mesh: Container[int] = ()) -> None:
         """Adopts the parameters, and gives all replicas the first one's model, as DDP does.

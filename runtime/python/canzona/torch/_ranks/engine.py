@@ -14,11 +14,13 @@ import torch
 
 from ... import _runtime
 from ..._planner import Error
-from .._describe.enums import DTYPE_CODES
+from .._describe.enums import DTYPE_CODES, PARAMETER_DTYPES
 from .._describe.settings import Settings, checked, engine_settings
 from . import gpu, lifetime
 from .collectives import Collectives
 from .ranks import Links, Ranks
+
+_REGISTRATIONS = (None, "registered", "symmetric")
 
 
 def _log_level() -> int:
@@ -53,6 +55,18 @@ class Transport:
     wire: torch.dtype | None = None
     tp_wire: torch.dtype | None = None
     gathers_ahead: int = 0
+    nccl_buffers: str | None = None
+
+    def __post_init__(self) -> None:
+        for keyword, dtype in (("wire", self.wire), ("tp_wire", self.tp_wire)):
+            if dtype is not None and dtype not in PARAMETER_DTYPES:
+                raise Error(f"{keyword} is {dtype}; it must be torch.float32 or torch.bfloat16")
+        if self.nccl_buffers not in _REGISTRATIONS:
+            raise Error(f'nccl_buffers is "{self.nccl_buffers}"; choose from registered, symmetric')
+
+    def registration(self, ranks: Ranks, device: torch.device) -> int:
+        """As the runtime takes it. Without NCCL there is none."""
+        return _REGISTRATIONS.index(self.nccl_buffers) if gpu.is_gpu(device) and ranks.size > 1 else 0
 
 
 def _without_waiting(settings: Settings, device: torch.device) -> tuple[Settings, torch.Tensor | None]:
@@ -77,8 +91,12 @@ class Engine:
         transport: Transport,
         buffers: Sequence[torch.Tensor] = (),
         callbacks: object = None,
+        part_group_of: Mapping[int, int] | None = None,
     ) -> None:
-        """`groups` have their optimizers and settings. Without `buffers`, the tensors stay in place."""
+        """`groups` have their optimizers and settings. Without `buffers`, the tensors stay in place.
+
+        `part_group_of` has the element-wise group for each tensor of which only some parts get AdamW.
+        """
         self.device, on_gpu = device, gpu.is_gpu(device)
         self._stream = gpu.current_stream(device)
         self._sent = [checked(optimizer, _without_waiting(given, device)[0]) for optimizer, given in groups]
@@ -87,16 +105,19 @@ class Engine:
         self._awaited: set[tuple[int, int]] = set()
         gpu.release_cached_memory(device)
         needs_id = on_gpu and ranks.size > 1
+        tensors, held = range(plan.info().tensors), [*buffers]
+        self.is_offloaded = False
+        self._is_registered = bool(transport.registration(ranks, device))
         self._runtime: _runtime.Runtime | None = _runtime.Runtime(
             plan,
             settings=[json.dumps(group) for group in self._sent],
-            tensor_groups=[group_of.get(index, 0) for index in range(plan.info().tensors)],
+            tensor_groups=[group_of.get(index, 0) for index in tensors],
             parameters=buffers[0].data_ptr() if buffers else 0,
             gradients=buffers[1].data_ptr() if buffers else 0,
             wire=DTYPE_CODES[transport.wire] if transport.wire else 0,
             threads=0,  # OpenMP's number, which torch.set_num_threads sets
             timeout=transport.timeout,
-            collectives=None if on_gpu else Collectives(links, [*buffers]),
+            collectives=None if on_gpu else Collectives(links, held),
             cuda_device=device.index if on_gpu else None,
             stream=self._stream,
             nccl_id=ranks.from_rank(0, _runtime.nccl_id() if ranks.rank == 0 else b"") if needs_id else b"",
@@ -106,8 +127,10 @@ class Engine:
             sgemm=_pytorch_sgemm() if _prefers_mkl() else 0,
             optimizer=callbacks,
             in_place=not buffers,
+            registration=transport.registration(ranks, device),
+            part_groups=[part_group_of.get(index, 0) for index in tensors] if part_group_of else [],
         )
-        self._buffers = buffers  # after the runtime, so that they are freed after it
+        self._buffers = held  # after the runtime, so that they are freed after it
         lifetime.spared_in_forks(self)
 
     @property
@@ -121,6 +144,27 @@ class Engine:
         if self._runtime is not None:
             self._runtime.abort()
         self.close()
+
+    def require_movable(self) -> None:
+        if self._is_registered:
+            raise Error("buffers that NCCL has registered cannot move; leave out nccl_buffers or nccl_ub")
+
+    def offload(self) -> None:
+        """Between steps. It lets go of the buffers too, so that their owner can free them."""
+        if not self.is_offloaded:
+            runtime = self._on_current_stream()
+            runtime.await_parameters(-1)
+            runtime.offload()
+            self._buffers.clear()
+            self.is_offloaded = True
+
+    def reload(self, buffers: Sequence[torch.Tensor]) -> None:
+        """With the buffers where they are now, whether or not it was offloaded."""
+        if self.is_offloaded:
+            gpu.release_cached_memory(self.device)
+        self._on_current_stream().reload(*(buffer.untyped_storage().data_ptr() for buffer in buffers))
+        self._buffers[:] = buffers
+        self.is_offloaded = False
 
     def follow(self, groups: Sequence[Settings]) -> None:
         """Sends what has changed in the groups' own settings."""

@@ -39,6 +39,18 @@ def release_cached_memory(device: torch.device) -> None:
         torch.cuda.empty_cache()
 
 
+def nccl_pool(device: torch.device) -> Any:
+    """Memory from ncclMemAlloc, which NCCL can register. None off a GPU."""
+    if not is_gpu(device):
+        return None
+    backend: Any = dist.distributed_c10d._get_default_group()._get_backend(device)
+    return torch.cuda.MemPool(backend.mem_allocator)
+
+
+def allocating_from(pool: Any, device: torch.device) -> AbstractContextManager[Any]:
+    return nullcontext() if pool is None else torch.cuda.use_mem_pool(pool, device)
+
+
 def group_of(ranks: list[int]) -> dist.ProcessGroup | None:
     """PyTorch's group of these ranks, made once, or None for a rank alone. All ranks call this together.
 
