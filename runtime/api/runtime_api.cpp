@@ -1,3 +1,5 @@
+#include <set>
+
 #include "runtime/api/boundary.h"
 #include "runtime/api/setup.h"
 #include "runtime/checkpoint/checkpoint.h"
@@ -13,6 +15,8 @@ struct canzona_runtime {
   std::string first_failure;
   std::string warning;
   std::string note;
+  /// The names that canzona_get_state has handed out. An offload drops the engine's own.
+  mutable std::set<std::string> fields;
 };
 
 namespace {
@@ -266,9 +270,10 @@ canzona_status canzona_get_state(const canzona_runtime* runtime, int index, canz
       return;
     }
     const StateEntry& e = item_at(engine.state(), index - count_of(runtime->held), "array of state");
+    const char* const field = runtime->fields.insert(e.field).first->c_str();
     give(state,
-         {0, e.tensor, e.field.c_str(), CANZONA_FP32, e.total_rows, e.total_cols, e.row, e.col, e.rows,
-          e.cols, e.data, e.stride},
+         {0, e.tensor, field, CANZONA_FP32, e.total_rows, e.total_cols, e.row, e.col, e.rows, e.cols, e.data,
+          e.stride},
          "state");
   });
 }

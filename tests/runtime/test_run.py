@@ -174,3 +174,11 @@ def test_format_version_2_still_opens(planned):
     canzona("check", SAMPLES / "plan-v2.json", "--model", SAMPLES / "manifest-v2.json")
     loading = ("--load", SAMPLES / "checkpoint-v1-shared")
     assert "after 5 steps" in mpirun(4, CANZONA_RUN, SAMPLES / "plan-v2.json", "--verify", *loading).stdout
+
+
+def test_format_version_3_still_opens():
+    for plan in ("plan-v3.json", "plan-v3-tiles.json"):
+        canzona("check", SAMPLES / plan, "--model", SAMPLES / "manifest-v3.json")
+    mpirun(4, CANZONA_RUN, SAMPLES / "plan-v3-tiles.json", "--verify")
+    loading = ("--load", SAMPLES / "checkpoint-v1-parts")
+    assert "after 6 steps" in mpirun(4, CANZONA_RUN, SAMPLES / "plan-v3.json", "--verify", *loading).stdout

@@ -27,6 +27,7 @@ READERS: list[tuple[str, tuple[str, ...]]] = [
     ("*.cpp *.h *.cu", ()),  # they count through what is built from them
     ("docs/megatron.md", ("megatron",)),
     ("docs/torchtitan.md", ("titan",)),
+    ("docs/errors.md", ("cli",)),
     ("docs/pytorch*.md README.md", ("packaging", "python")),
     ("docs/* tools/benchmarks/*", ()),
     ("runtime/python/canzona/megatron/*", ("megatron", "packaging")),
