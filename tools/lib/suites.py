@@ -29,6 +29,7 @@ READERS: list[tuple[str, tuple[str, ...]]] = [
     ("docs/torchtitan.md", ("titan",)),
     ("docs/errors.md", ("cli",)),
     ("docs/pytorch*.md README.md", ("packaging", "python")),
+    ("tools/benchmarks/roots.py tools/benchmarks/common.py", ("python",)),
     ("docs/* tools/benchmarks/*", ()),
     ("runtime/python/canzona/megatron/*", ("megatron", "packaging")),
     ("runtime/python/canzona/check/*", ("python", "packaging", *NATIVE)),

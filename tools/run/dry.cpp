@@ -105,6 +105,7 @@ class DryRun {
         json[kind == 0 ? "refresh_step_seconds" : "plain_step_seconds"] = timeline.update.seconds();
       json["collective_launches"] = timeline.collective_launches;
       json["bucket_seconds"] = timeline.bucket_seconds;
+      json["bucket_pass_seconds"] = timeline.around.pass_seconds;
       json["forward_seconds"] = timeline.forward.product_seconds;
       json["forward_wait_seconds"] = timeline.forward.wait_seconds;
       if (options_.trace.empty() || timeline.events.empty()) continue;
@@ -141,6 +142,7 @@ class DryRun {
       line("with a refresh", "refresh_step_seconds");
       line("without", "plain_step_seconds");
       line("buckets", "bucket_seconds", "on the links, outside the step");
+      line("  their passes", "bucket_pass_seconds", "to round and add up bf16 gradients");
       line("next forward", "forward_seconds", fmt::format("of products for {} tokens", options_.tokens));
       line("  waits", "forward_wait_seconds", "for the gathers");
       out += fmt::format("  {} launches of collectives; {} of gradients zeroed\n",
