@@ -10,11 +10,12 @@ add_library(canzona_planner STATIC
   models/prediction.cpp models/recipes.cpp models/safetensors.cpp models/tensor_names.cpp models/update_rule.cpp
   strategies/asc.cpp strategies/joint.cpp strategies/lb_asc.cpp
   search/bin_packing.cpp search/bound.cpp search/descent.cpp search/even_slices.cpp search/group_search.cpp
-  search/in_order.cpp search/makespan.cpp search/micro_groups.cpp search/owners.cpp search/round_guess.cpp
-  search/seeds.cpp search/sharing.cpp
-  report/advice.cpp report/analysis.cpp report/baselines.cpp report/compare.cpp report/html.cpp
-  report/peer_prices.cpp report/summary.cpp report/tables.cpp
-  cli/cli.cpp cli/commands.cpp cli/stage_layout.cpp)
+  search/in_order.cpp search/level_time.cpp search/makespan.cpp search/micro_groups.cpp search/owners.cpp
+  search/round_guess.cpp search/seeds.cpp search/sharing.cpp
+  report/advice.cpp report/analysis.cpp report/baselines.cpp report/compare.cpp report/diff.cpp
+  report/elementwise.cpp report/html.cpp report/peer_buckets.cpp report/peer_prices.cpp report/summary.cpp
+  report/tables.cpp report/totals.cpp
+  cli/cli.cpp cli/commands.cpp cli/idle_flags.cpp cli/stage_layout.cpp)
 canzona_unite(canzona_planner HOT . estimate search strategies)
 target_include_directories(canzona_planner PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/generated)
 target_compile_definitions(canzona_planner PRIVATE CANZONA_VERSION="${PROJECT_VERSION}")

@@ -142,6 +142,8 @@ void add_planning_flags(CLI::App* app, Request& r, Loose& loose) {
         add_count(app, "--max-total-memory", o.max_total_bytes, 1, kMaxCost,
                   "Limit on each GPU's parameters, gradients, state and scratch; activations are not counted",
                   "SIZE"),
+        app->add_option("--cost-table", r.cost_table, "Balance by these costs, from canzona-run --calibrate")
+            ->type_name("FILE"),
         app->add_flag("--keep-order", o.keep_order, "Keep tensors in backward order inside each bucket"),
         add_real(app, "--alpha", o.alpha, 0, "lb-asc: 0 for even slices to 1 for level ranks (default: 1)"),
         add_choice<PaperCost>(app, "--cost", o.cost, "lb-asc: what it balances (default: numel)")}) {
@@ -161,9 +163,6 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
   add_planning_flags(plan, r, loose);
   add_choice<Strategy>(plan, "--strategy", r.options.strategy,
                        "Ours, the paper's, or its ablation (default: joint)")
-      ->group("Planning");
-  plan->add_option("--cost-table", r.cost_table, "Balance by these costs, from canzona-run --calibrate")
-      ->type_name("FILE")
       ->group("Planning");
   plan->add_option("-o,--output", r.output, "Where to write the plan (default: standard output)")
       ->type_name("PLAN");
@@ -187,6 +186,15 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
   add_real(check, "--max-imbalance", r.max_imbalance, 1, "Fail if max/mean work over GPUs is above X");
   add_count(check, "--max-memory", r.options.max_state_bytes, 1, kMaxCost,
             "Fail if a GPU has more state memory", "SIZE");
+  add_count(check, "--max-total-memory", r.options.max_total_bytes, 1, kMaxCost,
+            "Fail if a GPU has more parameters, gradients, state and scratch; activations are not counted",
+            "SIZE");
+
+  CLI::App* diff = app.add_subcommand("diff", "Say what changed between two plans");
+  diff->add_option("OLD", r.plan, "A plan file")->required();
+  diff->add_option("NEW", r.new_plan, "Another")->required();
+  CLI::Option* diff_json = diff->add_flag("--json", r.json, "Print JSON");
+  diff->add_flag("--markdown", r.markdown, "Print Markdown, for a pull request")->excludes(diff_json);
 
   CLI::App* manifest = app.add_subcommand("manifest", "Print a model's manifest");
   add_model_flags(manifest, r);
@@ -194,7 +202,7 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
       ->type_name("FILE");
 
   bool verbose = false;
-  for (CLI::App* command : {&app, plan, inspect, compare, check, manifest})
+  for (CLI::App* command : {&app, plan, inspect, compare, check, diff, manifest})
     command->add_flag("--verbose", verbose, "Log each step to standard error");
 
   if (arguments.empty()) {
@@ -202,7 +210,7 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
     return 2;
   }
   if (!arguments[0].starts_with('-')) {
-    constexpr Names<5> kCommands{"plan", "inspect", "compare", "check", "manifest"};
+    constexpr Names<6> kCommands{"plan", "inspect", "compare", "check", "diff", "manifest"};
     arguments[0] = kCommands[within("command", [&] { return parse_choice(arguments[0], kCommands); })];
   }
   try {
@@ -223,7 +231,7 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
     console.err << "warning: " << doubt << '\n';
   r.options.settings = within("--set", [&] { return parse_settings(loose.settings); });
   for (const CLI::Option* option : app.get_subcommands()[0]->parse_order())
-    r.given.insert(option->get_name());
+    r.given[option->get_name()] = option->results().back();
   resolve_recipe(r);
 
   r.log = Log(verbose ? LogLevel::kDebug : LogLevel::kOff, std::nullopt,
@@ -232,6 +240,7 @@ int parse_and_run(std::vector<std::string> arguments, const Console& console) {
   if (*plan) return plan_command(r, console);
   if (*inspect) return inspect_command(r, console);
   if (*compare) return compare_command(r, console);
+  if (*diff) return diff_command(r, console);
   return *check ? check_command(r, console) : manifest_command(r, console);
 }
 

@@ -5,11 +5,13 @@
 #include <istream>
 #include <ostream>
 
+#include "planner/cli/idle_flags.h"
 #include "planner/models/model.h"
 #include "planner/models/name_sharding.h"
 #include "planner/models/prediction.h"
 #include "planner/planner.h"
 #include "planner/report/compare.h"
+#include "planner/report/diff.h"
 #include "schemas/support/files.h"
 
 namespace canzona {
@@ -42,21 +44,30 @@ void log_plan(const Request& request, const Plan& plan) {
               format_bytes(static_cast<double>(std::ranges::max(state_bytes(plan, plan.options.dtype)))));
 }
 
-Plan open_plan(const Request& request, const Console& console) {
-  Plan plan = request.plan == "-" ? read_plan(JsonDocument(read_input(console), "the plan"))
-                                  : load_plan(request.plan);
+Plan open_plan(const std::string& path, const Request& request, const Console& console) {
+  Plan plan = path == "-" ? read_plan(JsonDocument(read_input(console), "the plan")) : load_plan(path);
   log_plan(request, plan);
   return plan;
 }
 
-Manifest read_model_with_notes(const Request& request, const Console& console) {
+void print_note(const std::string& note, const Console& console) {
+  console.err << "note: " << printable(note) << '\n';
+}
+
+std::optional<CostTable> open_cost_table(const Request& request) {
+  if (request.cost_table.empty()) return std::nullopt;
+  return read_cost_table(JsonDocument::load(request.cost_table).root());
+}
+
+Manifest read_model_with_notes(const Request& request, const Console& console, bool compares = false) {
   Manifest manifest =
       read_model(request.model, request.options.model, request.given.contains("--layout"), console);
   request.log(LogLevel::kInfo, "read {}: {} tensors, {} parameters", printable(request.model),
               manifest.tensors.size(), format_count(manifest.parameters()));
   if (request.prediction_stage >= 0) place_prediction_layers(manifest, request.prediction_stage);
   for (const std::string& note : notes_on(manifest, request.topology, request.options.split))
-    console.err << "note: " << printable(note) << '\n';
+    print_note(note, console);
+  for (const std::string& note : idle_flags(request, manifest, compares)) print_note(note, console);
   return manifest;
 }
 
@@ -110,8 +121,7 @@ void require_room_in_a_file(const Manifest& manifest) {
 }  // namespace
 
 int plan_command(const Request& request, const Console& console) {
-  std::optional<CostTable> table;
-  if (!request.cost_table.empty()) table = read_cost_table(JsonDocument::load(request.cost_table).root());
+  const std::optional<CostTable> table = open_cost_table(request);
   Manifest manifest = read_model_with_notes(request, console);
   require_room_in_a_file(manifest);
   const Plan plan =
@@ -122,11 +132,12 @@ int plan_command(const Request& request, const Console& console) {
   if (std::ssize(text) > kMaxFileBytes)
     reject("the plan would pass the limit of {} on a file", format_bytes(kMaxFileBytes));
   emit(request.output, text, request, console);
+  if (const auto note = memory_note(plan)) print_note(*note, console);
   if (!request.output.empty() && request.output != "-") {
     const Analysis analysis(plan);
-    if (request.options.share == Share::kAlways && analysis.shared == 0)
-      console.err << "note: Nothing is shared. That takes --strategy joint, Muon, and shards that cut a "
-                     "matrix's long side alone.\n";
+    const bool could_share = plan.options.optimizer == "muon" && plan.topology.host_group_size() > 1;
+    if (plan.options.share == Share::kAlways && could_share && analysis.shared == 0)
+      print_note("Nothing is shared. That takes shards that cut a matrix's long side alone.", console);
     console.err << fmt::format("wrote {}: {}, busiest GPU {} ({})\n", request.output, describe(plan.topology),
                                format_load(plan, analysis.load[analysis.busiest_gpu]), verdict(analysis));
   }
@@ -134,7 +145,7 @@ int plan_command(const Request& request, const Console& console) {
 }
 
 int inspect_command(const Request& request, const Console& console) {
-  const Plan plan = open_plan(request, console);
+  const Plan plan = open_plan(request.plan, request, console);
   if (request.csv) {
     console.out << table_csv(plan, *request.csv);
   } else if (!request.html.empty()) {
@@ -146,14 +157,15 @@ int inspect_command(const Request& request, const Console& console) {
 }
 
 int compare_command(const Request& request, const Console& console) {
-  const std::vector<Method> methods =
-      compare(read_model_with_notes(request, console), request.topology, request.options);
+  const std::optional<CostTable> table = open_cost_table(request);
+  const std::vector<Method> methods = compare(read_model_with_notes(request, console, true), request.topology,
+                                              request.options, table ? &*table : nullptr);
   console.out << (request.json ? comparison_json : comparison_text)(methods, request.topology);
   return 0;
 }
 
 int check_command(const Request& request, const Console& console) {
-  const Plan plan = open_plan(request, console);
+  const Plan plan = open_plan(request.plan, request, console);
   const Analysis analysis(plan);
   std::vector<std::pair<bool, std::string>> findings{{true, "valid, with hash " + plan.hash}};
   if (!request.model.empty()) {
@@ -181,8 +193,28 @@ int check_command(const Request& request, const Console& console) {
                     format_bytes(static_cast<double>(*fullest)), *fullest,
                     fullest - analysis.state_bytes.begin(), format_bytes(static_cast<double>(limit))));
   }
+  if (const int64_t limit = request.options.max_total_bytes; limit > 0) {
+    const std::vector<Footprint> all = footprints(plan);
+    const auto fullest = std::ranges::max_element(all, {}, &Footprint::total);
+    findings.emplace_back(
+        fullest->total() <= limit,
+        fmt::format(
+            "total memory {} ({} bytes) on GPU {} against a limit of {}: {}; activations are not counted",
+            format_bytes(static_cast<double>(fullest->total())), fullest->total(), fullest - all.begin(),
+            format_bytes(static_cast<double>(limit)), describe(*fullest)));
+  }
   for (const auto& [holds, text] : findings) console.out << (holds ? "ok    " : "FAIL  ") << text << '\n';
   return std::ranges::all_of(findings, [](const auto& finding) { return finding.first; }) ? 0 : 1;
+}
+
+int diff_command(const Request& request, const Console& console) {
+  if (request.plan == "-" && request.new_plan == "-") reject("only one of OLD and NEW can be standard input");
+  const Plan before = open_plan(request.plan, request, console);
+  const Plan after = open_plan(request.new_plan, request, console);
+  const DiffStyle style =
+      request.json ? DiffStyle::kJson : (request.markdown ? DiffStyle::kMarkdown : DiffStyle::kText);
+  console.out << diff(before, after, style);
+  return 0;
 }
 
 int manifest_command(const Request& request, const Console& console) {

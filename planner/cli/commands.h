@@ -1,8 +1,8 @@
 #pragma once
 
 #include <iosfwd>
+#include <map>
 #include <optional>
-#include <set>
 
 #include "planner/models/model.h"
 #include "planner/report/report.h"
@@ -22,6 +22,7 @@ struct Console {
 struct Request {
   std::string model;
   std::string plan;
+  std::string new_plan;
   Topology topology;
   PlanOptions options;
   std::string cost_table;
@@ -29,10 +30,11 @@ struct Request {
   std::string output;
   std::string html;
   bool json = false;
+  bool markdown = false;
   std::optional<Table> csv;
   std::optional<double> max_imbalance;
-  int prediction_stage = -1;                 // where a layout has its multi-token prediction layers
-  std::set<std::string, std::less<>> given;  // the flags, such as "--alpha"
+  int prediction_stage = -1;  // where a layout has its multi-token prediction layers
+  std::map<std::string, std::string, std::less<>> given;  // each flag, such as "--alpha", with its last value
   Log log;
 };
 
@@ -41,6 +43,7 @@ int plan_command(const Request& request, const Console& console);
 int inspect_command(const Request& request, const Console& console);
 int compare_command(const Request& request, const Console& console);
 int check_command(const Request& request, const Console& console);
+int diff_command(const Request& request, const Console& console);
 int manifest_command(const Request& request, const Console& console);
 
 /// The `canzona` command, without the program's name among the arguments.

@@ -93,6 +93,28 @@ std::vector<std::string> matrices_where(const Manifest& manifest, const Test& te
   return names;
 }
 
+/// Nothing if `tp` ranks can divide the heads of every tensor.
+std::optional<std::string> note_on_heads(const Manifest& manifest, int tp) {
+  for (const Tensor& t : manifest.tensors) {
+    const Fused whole{.sizes = {t.shape.empty() ? 0 : t.shape[t.fused ? t.fused->dim : 0]}};
+    const Fused& parts = t.fused && t.fused->kind != FusedKind::kMla ? *t.fused : whole;
+    if (t.tp_dim != (t.fused ? t.fused->dim : 0)) continue;
+    for (int p = 0; p < count_of(parts.sizes); ++p) {
+      const int64_t size = parts.sharded_apart && !parts.head_dims.empty() ? parts.head_dims[p] : t.head_dim;
+      const int64_t heads = size > 0 ? parts.sizes[p] / size : 0;
+      // Megatron lets several ranks share one group's key and value.
+      if (heads % tp == 0 ||
+          (parts.kind == FusedKind::kQkv && p > 0 && heads == parts.groups && tp % heads == 0))
+        continue;
+      return fmt::format(
+          "--tp {} does not divide the {} heads of \"{}{}\", so it cuts through a head. Most trainers refuse "
+          "that.",
+          tp, heads, t.name, parts.names.empty() ? "" : "[" + parts.names[p] + "]");
+    }
+  }
+  return std::nullopt;
+}
+
 }  // namespace
 
 void shard_by_name(Manifest& manifest) {
@@ -117,6 +139,7 @@ std::vector<std::string> notes_on(const Manifest& manifest, const Topology& topo
     if (!names.empty()) notes.push_back(fmt::format("{}: {}.", what, count_with_example(names)));
   };
   const int tp = topology.mesh ? topology.mesh->tp : (topology.fsdp ? 1 : topology.tp);
+  if (auto heads = tp > 1 ? note_on_heads(manifest, tp) : std::nullopt) notes.push_back(*std::move(heads));
   note(tp > 1, "Matrices replicated over TP, as they have no tp_dim",
        [](const Tensor& t, const std::string& module) {
          return !t.tp_dim && !is_one_of(module, kReplicated);

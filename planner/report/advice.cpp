@@ -68,15 +68,20 @@ std::vector<Remedy> remedies_for(const Plan& plan, const Analysis& a) {
                               : "--strategy joint would share it over its TP group",
                           [](Topology& /*topology*/, PlanOptions& options) { allow_sharing(options); }});
     }
-  } else if (shareable_under_tp(plan, limit)) {
+  } else if (shareable_under_tp(plan, limit) &&
+             !plan.options.split.shards) {  // or TP would change the update
     add_topologies(remedies, plan.topology, tensor, limit.task.shared());
   }
   if (tensor.fused && limit.matrix.numel() * tensor.stack_size(tensor.shape) == tensor.numel()) {
-    const std::string parts = tensor.fused->kind == FusedKind::kMla ? "mla" : "all";
-    const std::string split = plan.options.split.heads ? "heads," + parts : parts;
+    Split split = plan.options.split;
+    const FusedKind kind = tensor.fused->kind;
+    split.mla |= kind == FusedKind::kMla;
+    split.gdn |= kind == FusedKind::kGdn;
+    split.gate |= kind == FusedKind::kGate;
+    if (kind < FusedKind::kMla) split.qkv = split.fc1 = true;
     remedies.push_back(
-        {fmt::format("--split {} would separate its parts, which changes the update", split),
-         [split](Topology& /*topology*/, PlanOptions& options) { options.split = parse_split(split); }});
+        {fmt::format("--split {} would separate its parts, which changes the update", name_of(split)),
+         [split](Topology& /*topology*/, PlanOptions& options) { options.split = split; }});
   }
   const auto with_setting = [&](const std::string& name, double value) {
     remedies.push_back(

@@ -5,6 +5,7 @@
 #include <set>
 
 #include "planner/report/compare.h"
+#include "planner/report/peer_buckets.h"
 #include "planner/report/peer_prices.h"
 
 namespace canzona {
@@ -41,12 +42,14 @@ struct Held {
   int slices = 1;  // of a stack, each on `ways` shards of its own
   int ways = 1;
   double megatron_cost = 0;
+  double scratch_bytes = 0;  // for the largest of those matrices
 };
 
 struct GridTensors {
   Grid grid;
   std::vector<Held> matrices;  // in backward order
   int64_t elementwise_numel = 0;
+  std::vector<RankBucket> buckets;  // as DDP forms them, with the copies of tied tensors
 };
 
 /// Megatron runs the standard iteration, on bf16 unless told otherwise. Its distributed mode forms the Gram
@@ -96,8 +99,10 @@ Held describe_slot(const Plan& plan, PeerPrices& prices, const Buffer& buffer, c
                               : held.iterations * prices.gram_bytes() * whole * whole * 2 * (ways - 1) / ways;
     held.state_bytes += cost.state_bytes / pieces;
     held.gathered_bytes += gathered;
+    held.scratch_bytes = std::max(held.scratch_bytes, prices.scratch_bytes(m));
     ++held.matrices;
   }
+  held.state_bytes += 8 * sharded.elementwise_numel(0);
   const int64_t each = tensor.numel() / tensor.stack_size(tensor.shape);
   const auto [s, l] = std::minmax({tensor.shape[tensor.row_dim()], each / tensor.shape[tensor.row_dim()]});
   held.slices =
@@ -125,8 +130,13 @@ std::vector<GridTensors> tensors_by_grid(const Plan& plan) {
         tensors.matrices.push_back(describe_slot(plan, prices, buffer, slot));
     }
   }
+  const Ties ties = find_ties(plan);
+  for (const int stage : ties.stages) grids[{stage, kDense}].grid = plan.topology.grid(stage, kDense);
   std::vector<GridTensors> result;
   for (auto& [key, tensors] : grids) {
+    for (const RankBucket& local : RankBuffers(plan, tensors.grid.first, ties, plan.options.dtype).buckets) {
+      if (local.buffer->expert_rank == key.second) tensors.buckets.push_back(local);
+    }
     std::ranges::sort(tensors.matrices, std::greater(), &Held::tensor);
     result.push_back(std::move(tensors));
   }
@@ -135,9 +145,8 @@ std::vector<GridTensors> tensors_by_grid(const Plan& plan) {
 
 /// Who updates each matrix tensor of a grid.
 struct Ownership {
-  std::vector<int> owner;  // empty: every replica updates everything
-  int buckets = 0;
-  int64_t padded_numel = 0;
+  std::vector<int> owner;       // empty: every replica updates everything
+  std::vector<int64_t> padded;  // the elements of each bucket, if the layout has its own
 };
 
 /// The paper's layer-wise baseline: whole layers go to the DP ranks in turn.
@@ -151,7 +160,19 @@ Ownership layerwise_owners(const GridTensors& tensors) {
   return result;
 }
 
-/// Megatron's layer-wise layout: buckets of equal, padded shards.
+/// Megatron's compact layout: by ascending size, the matrices go up the DP ranks and down again.
+Ownership compact_owners(const GridTensors& tensors) {
+  std::vector<int> order(tensors.matrices.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::ranges::stable_sort(order, {}, [&](int i) { return tensors.matrices[i].numel; });
+  Ownership result{std::vector<int>(order.size())};
+  const int ranks = tensors.grid.replicas;
+  for (int turn = 0; turn < count_of(order); ++turn)
+    result.owner[order[turn]] = turn / ranks % 2 == 0 ? turn % ranks : ranks - 1 - turn % ranks;
+  return result;
+}
+
+/// Megatron's padded layout: buckets of equal, padded shards.
 class MegatronLayout {
  public:
   MegatronLayout(const GridTensors& tensors, int64_t bucket_numel)
@@ -211,8 +232,7 @@ class MegatronLayout {
       by_cost.emplace(costs_[chosen] += matrices_[i].megatron_cost, chosen);
       result.owner[i] = chosen;
     }
-    ++result.buckets;
-    result.padded_numel += ranks_ * round_up(std::ranges::max(sizes), divisor_);
+    result.padded.push_back(ranks_ * round_up(std::ranges::max(sizes), divisor_));
   }
 
   const std::vector<Held>& matrices_;
@@ -221,7 +241,7 @@ class MegatronLayout {
   std::vector<double> costs_;
 };
 
-enum class Baseline { kSc, kLayerwise, kDuplicated, kDistributed, kLayerSharded };
+enum class Baseline { kSc, kLayerwise, kDuplicated, kDistributed, kLayerSharded, kCompact };
 
 /// One owner's GPUs, of which only `layer_sharded` tells one from another.
 std::vector<GpuCost> run_owner(Baseline baseline, std::vector<const Held*> owned, const Grid& grid,
@@ -231,6 +251,7 @@ std::vector<GpuCost> run_owner(Baseline baseline, std::vector<const Held*> owned
   const bool hosting = baseline == Baseline::kLayerSharded;
   std::vector<GpuCost> hosts(hosting ? grid.shards : 1);
   GpuCost all;  // what every shard does
+  double scratch = 0, sent = 0;
   const auto add = [](GpuCost& gpu, const Effort& effort, double bytes) {
     gpu.flops += effort.flops;
     gpu.work += effort.work;
@@ -240,11 +261,13 @@ std::vector<GpuCost> run_owner(Baseline baseline, std::vector<const Held*> owned
   const auto copy_seconds = [&](double bytes) { return price_pass(hardware, 2 * bytes).seconds(); };
   std::ranges::stable_sort(owned, std::greater(), [](const Held* held) { return held->unsplit.flops; });
   for (const Held* held : owned) {
-    all.state_bytes += held->state_bytes;
+    all.memory.state += held->state_bytes;
+    scratch = std::max(scratch, held->scratch_bytes);
     all.step_seconds += held->shard_seconds;
     if (hosting && held->ways > 1) {
       const double bytes = 4 * static_cast<double>(held->numel);
       all.step_seconds += copy_seconds(bytes);  // into the buffer that is sent
+      sent += bytes;
       for (int slice = 0; slice < held->slices; ++slice) {
         GpuCost& host = *std::ranges::min_element(hosts, {}, &GpuCost::flops);
         add(host, held->unsplit, bytes * (held->ways - 1));
@@ -271,19 +294,54 @@ std::vector<GpuCost> run_owner(Baseline baseline, std::vector<const Held*> owned
   all.step_seconds += std::ranges::max(hosts, {}, &GpuCost::step_seconds).step_seconds;
   for (GpuCost& host : hosts) {
     add(host, {all.flops, all.work}, all.tp_bytes);
-    host.state_bytes = all.state_bytes;
+    host.memory.state = all.memory.state;
+    host.memory.scratch =
+        static_cast<int64_t>(std::min(scratch + 2 * sent, static_cast<double>(kMaxCost) / 4));
     host.step_seconds = all.step_seconds;
   }
   return hosts;
 }
 
+PeerBuckets price_buckets(Baseline baseline, const GridTensors& tensors, const Ownership& ownership,
+                          const Plan& plan) {
+  const int replicas = tensors.grid.replicas;
+  PeerBuckets bill(plan, tensors.grid);
+  const RankBucket* replaced = nullptr;
+  for (const RankBucket& local : tensors.buckets) {
+    const bool is_front = local.bucket == &local.buffer->buckets.back();
+    const bool is_owned = local.buffer->update == Update::kMatrix && !local.mirror;
+    if (is_owned && !ownership.padded.empty()) {
+      replaced = &local;
+    } else if (!is_owned && baseline >= Baseline::kDuplicated) {
+      bill.scatter_and_gather(local, local.bucket->numel, is_front);
+    } else {
+      bill.all_reduce(local, local.bucket->numel, is_front);
+    }
+    if (!is_owned || baseline != Baseline::kCompact) continue;
+    std::vector<int64_t> owned(replicas);
+    for (const Slot& slot : local.bucket->slots) {
+      const auto held =
+          std::ranges::lower_bound(tensors.matrices, slot.tensor, std::greater(), &Held::tensor);
+      owned[ownership.owner[held - tensors.matrices.begin()]] += held->numel;
+    }
+    bill.gather(local, owned, is_front);
+  }
+  for (size_t i = 0; replaced != nullptr && i < ownership.padded.size(); ++i)
+    bill.scatter_and_gather(*replaced, ownership.padded[i], i + 1 == ownership.padded.size());
+  return bill;
+}
+
+Ownership ownership_under(Baseline baseline, const GridTensors& tensors, const Plan& plan) {
+  if (baseline == Baseline::kSc) return {};
+  if (baseline == Baseline::kLayerwise) return layerwise_owners(tensors);
+  if (baseline == Baseline::kCompact) return compact_owners(tensors);
+  return MegatronLayout(tensors, plan.options.bucket_numel).result;
+}
+
 void add_grid(Method& method, Baseline baseline, const GridTensors& tensors, const Plan& plan) {
   const Hardware& hardware = plan.options.hardware;
   const Grid& grid = tensors.grid;
-  const bool megatron = baseline >= Baseline::kDuplicated;
-  const Ownership ownership =
-      megatron ? MegatronLayout(tensors, plan.options.bucket_numel).result
-               : (baseline == Baseline::kLayerwise ? layerwise_owners(tensors) : Ownership{});
+  const Ownership ownership = ownership_under(baseline, tensors, plan);
   const int copies = baseline == Baseline::kSc ? 1 : grid.replicas;  // distinct shares of the work
   std::vector<std::vector<const Held*>> owned(copies);
   int64_t numel = 0;
@@ -295,37 +353,47 @@ void add_grid(Method& method, Baseline baseline, const GridTensors& tensors, con
   shares.reserve(copies);
   for (std::vector<const Held*>& matrices : owned)
     shares.push_back(run_owner(baseline, std::move(matrices), grid, hardware));
-  method.matrix_buckets += ownership.buckets;
+  const int64_t padded = ownership.padded.empty()
+                             ? numel
+                             : std::accumulate(ownership.padded.begin(), ownership.padded.end(), int64_t{0});
+  const auto is_of_matrices = [](const RankBucket& local) { return local.buffer->update == Update::kMatrix; };
+  method.matrix_buckets += baseline == Baseline::kCompact
+                               ? static_cast<int>(std::ranges::count_if(tensors.buckets, is_of_matrices))
+                               : count_of(ownership.padded);
   method.matrix_numel += numel;
-  method.padded_numel += megatron ? ownership.padded_numel : numel;
+  method.padded_numel += padded;
 
-  // Gradients move as fp32. Megatron reduce-scatters them; the others all-reduce, which moves twice as much.
-  const double link =
-      static_cast<double>((megatron ? ownership.padded_numel : numel) + tensors.elementwise_numel) *
-      (grid.replicas - 1) / grid.replicas;
-  const double gathered =
-      baseline == Baseline::kSc ? 0 : link * static_cast<double>(bytes_of(plan.options.dtype));
+  PeerBuckets bill = price_buckets(baseline, tensors, ownership, plan);
+  // Layer-wise owners do not match the buckets, so their all-gather cannot hide behind the forward pass.
+  const double before_gather = bill.time.seconds;
+  if (baseline == Baseline::kLayerwise) {
+    bill.gather({.dtype = plan.options.dtype},
+                std::vector(grid.replicas, ceil_div(numel + tensors.elementwise_numel, grid.replicas)), true);
+  }
+  const double gather_seconds = bill.time.seconds - before_gather;
   const int64_t adam_numel = tensors.elementwise_numel / copies;
   // The norm (4 bytes for each element), clipping (8), a fused AdamW (28), and the copy from the master
   // weights (6).
   const double adam_seconds = price_pass(hardware, 46 * static_cast<double>(adam_numel)).seconds();
-  const double gather_seconds =
-      grid.replicas > 1
-          ? Links(hardware, grid.first, grid.stride, grid.replicas, false).ring_seconds(gathered)
-          : 0;
+  const int64_t workspace = plan.options.processor == Processor::kGpu ? kBlasWorkspaceBytes : 0;
   for (int i = 0; i < grid.replicas * grid.shards; ++i) {
     const std::vector<GpuCost>& hosts = shares[i / grid.shards % copies];
     const GpuCost& share = hosts[i % count_of(hosts)];
     GpuCost& gpu = method.gpus[grid.gpu(i / grid.shards, i % grid.shards)];
     gpu.flops += share.flops;
     gpu.work += share.work;
-    gpu.state_bytes += share.state_bytes +
-                       adam_numel * slice_state_bytes({.update = Update::kElementwise}, plan.options.dtype);
+    gpu.memory.parameters += bill.buffers.parameters;
+    gpu.memory.gradients += bill.buffers.gradients;
+    gpu.memory.state += share.memory.state +
+                        adam_numel * slice_state_bytes({.update = Update::kElementwise}, plan.options.dtype);
+    gpu.memory.scratch = std::max(gpu.memory.scratch, share.memory.scratch + workspace);
     gpu.tp_bytes += share.tp_bytes;
-    gpu.dp_bytes += link * (megatron ? 4 : 8) + gathered;
-    gpu.step_seconds += share.step_seconds + adam_seconds;
-    // Layer-wise owners do not match the buckets, so their all-gather cannot hide behind the forward pass.
-    if (baseline == Baseline::kLayerwise) gpu.step_seconds += gather_seconds;
+    gpu.step_seconds += share.step_seconds + adam_seconds + gather_seconds;
+    gpu.buckets = {gpu.buckets.seconds + bill.time.seconds,
+                   gpu.buckets.exposed_seconds + bill.time.exposed_seconds,
+                   gpu.buckets.bytes + bill.time.bytes, gpu.buckets.launches + bill.time.launches};
+    gpu.matrix_numel += numel;
+    gpu.padded_numel += padded;
   }
 }
 
@@ -338,8 +406,10 @@ std::vector<Method> baselines(const Plan& plan) {
                                        {"layerwise", Baseline::kLayerwise},
                                        {"megatron", Baseline::kDuplicated},
                                        {"megatron-distributed", Baseline::kDistributed},
-                                       {"megatron-layer-sharded", Baseline::kLayerSharded}}) {
-    if (baseline > Baseline::kDuplicated && plan.options.optimizer != "muon") continue;
+                                       {"megatron-layer-sharded", Baseline::kLayerSharded},
+                                       {"megatron-compact", Baseline::kCompact}}) {
+    const bool needs_muon = baseline == Baseline::kDistributed || baseline == Baseline::kLayerSharded;
+    if (needs_muon && plan.options.optimizer != "muon") continue;
     Method& method = methods.emplace_back(Method{name, std::vector<GpuCost>(plan.topology.world())});
     for (const GridTensors& tensors : grids) add_grid(method, baseline, tensors, plan);
   }

@@ -11,24 +11,21 @@
 namespace canzona {
 namespace {
 
-/// Bucket collectives.
-void add_buffer(Method& method, const Plan& plan, const Buffer& buffer) {
+void add_padding(Method& method, const Plan& plan, const Buffer& buffer) {
+  if (buffer.update != Update::kMatrix) return;
+  int64_t numel = 0, padded = 0;
   const Grid grid = plan.grid(buffer);
-  int64_t link_numel = 0;
   for (const Bucket& bucket : buffer.buckets) {
-    const std::vector<Slice> slices = slices_of(plan, buffer, bucket);
-    int64_t smallest = count_of(slices) < grid.replicas ? 0 : bucket.numel;
-    for (const Slice& slice : slices) smallest = std::min(smallest, slice.end - slice.begin);
-    link_numel += bucket.numel - smallest;  // on a ring, every link carries all but one rank's slice
-    if (buffer.update != Update::kMatrix) continue;
-    ++method.matrix_buckets;
-    method.padded_numel += bucket.numel;
-    for (const Slot& slot : bucket.slots)
-      method.matrix_numel += plan.sharded(buffer, slot.tensor).slot_numel();
+    padded += round_up(bucket.numel, buffer.even ? kSliceAlignment * grid.replicas : 1);
+    for (const Slot& slot : bucket.slots) numel += plan.sharded(buffer, slot.tensor).slot_numel();
   }
+  method.matrix_buckets += count_of(buffer.buckets);
+  method.matrix_numel += numel;
+  method.padded_numel += padded;
   for (int i = 0; i < grid.replicas * grid.shards; ++i) {
-    method.gpus[grid.gpu(i / grid.shards, i % grid.shards)].dp_bytes +=
-        static_cast<double>(link_numel * (4 + bytes_of(buffer.dtype.value_or(plan.options.dtype))));
+    GpuCost& gpu = method.gpus[grid.gpu(i / grid.shards, i % grid.shards)];
+    gpu.matrix_numel += numel;
+    gpu.padded_numel += padded;
   }
 }
 
@@ -42,6 +39,16 @@ void add_tp_bytes(Method& method, const Plan& plan, const PlannedMatrix& m) {
       method.gpus[gpu].tp_bytes += first + holder == m.task.gpu ? 0 : bytes;
     return;
   }
+  if (m.matrix.tile >= 0 || m.matrix.shard >= 0) {  // it may lie on only some of the shards
+    const Region region = sharded.matrix_region(m.matrix);
+    for (int shard = 0; shard < grid.shards; ++shard) {
+      double held = 0;
+      for (const Overlap& at : overlaps(sharded.shard_region(shard), region))
+        held += 4 * static_cast<double>(at.rows * at.cols);
+      method.gpus[first + shard].tp_bytes += first + shard == m.task.gpu ? bytes - held : held;
+    }
+    return;
+  }
   const double piece = bytes / (sharded.splits_stack() ? grid.shards : sharded.ways());
   const Precision precision =
       m.task.shared() ? Runs::shared(plan.settings, plan.options.processor).precision : Precision::kFp32;
@@ -50,79 +57,107 @@ void add_tp_bytes(Method& method, const Plan& plan, const PlannedMatrix& m) {
     method.gpus[gpu].tp_bytes += m.task.shared() ? shared : (gpu == m.task.gpu ? bytes - piece : piece);
 }
 
-Method method_of(const Plan& plan) {
-  const Analysis analysis(plan);
-  const std::vector<StepTime> times = step_times(plan);
-  Method method{name_of(plan.options.strategy)};
-  for (int gpu = 0; gpu < plan.topology.world(); ++gpu)
-    method.gpus.push_back(
-        {analysis.flops[gpu], analysis.work[gpu], analysis.state_bytes[gpu], 0, 0, times[gpu].seconds()});
-  for (const Buffer& buffer : plan.buffers) add_buffer(method, plan, buffer);
-  for (const PlannedMatrix& m : analysis.matrices) add_tp_bytes(method, plan, m);
-  return method;
-}
-
 struct Row {
   std::string name;
-  GpuCost most;  // each figure on the GPU where it is highest
+  Highest most;
   Ratios flops;
   Ratios work;
   Ratios memory;
-  double padding;
 };
 
 Row row_of(const Method& method, const Topology& topology) {
-  GpuCost most;
   std::vector<int64_t> flops;
   std::vector<int64_t> work;
   std::vector<int64_t> bytes;
+  // Divided so that the totals of a method that repeats everything on every GPU stay in range.
+  const int64_t divisor =
+      method.gpus[0].flops > kMaxCost / count_of(method.gpus) / 2 ? count_of(method.gpus) : 1;
   for (const GpuCost& gpu : method.gpus) {
-    most = {std::max(most.flops, gpu.flops),
-            std::max(most.work, gpu.work),
-            std::max(most.state_bytes, gpu.state_bytes),
-            std::max(most.tp_bytes, gpu.tp_bytes),
-            std::max(most.dp_bytes, gpu.dp_bytes),
-            std::max(most.step_seconds, gpu.step_seconds)};
-    // Divided so that the totals of a method that repeats everything on every GPU stay in range.
-    const int64_t divisor =
-        method.gpus[0].flops > kMaxCost / count_of(method.gpus) / 2 ? count_of(method.gpus) : 1;
     flops.push_back(gpu.flops / divisor);
     work.push_back(gpu.work / divisor);
-    bytes.push_back(gpu.state_bytes / divisor);
+    bytes.push_back(gpu.memory.state / divisor);
   }
-  const double padding = static_cast<double>(method.padded_numel - method.matrix_numel) /
-                         static_cast<double>(std::max<int64_t>(1, method.matrix_numel));
-  return {method.name, most, ratios(flops, topology), ratios(work, topology), ratios(bytes, topology),
-          padding};
+  return {method.name, Highest(method), ratios(flops, topology), ratios(work, topology),
+          ratios(bytes, topology)};
 }
 
 /// A line for each measure on which another method beats the last one by more than 1%.
 std::string losses(const std::vector<Row>& rows) {
   std::string out;
-  const auto note = [&](std::string_view measure, auto field) {
-    const Row& best = *std::ranges::min_element(rows, {}, [&](const Row& row) { return row.most.*field; });
-    const auto ours = static_cast<double>(rows.back().most.*field);
-    const auto theirs = static_cast<double>(best.most.*field);
+  const auto note = [&](std::string_view measure, double (*figure)(const Highest&)) {
+    const Row& best = *std::ranges::min_element(rows, {}, [&](const Row& row) { return figure(row.most); });
+    const double ours = figure(rows.back().most), theirs = figure(best.most);
     if (theirs < 0.99 * ours)
       out += fmt::format("  {}: {} has {:.0f}% less\n", measure, best.name, 100 * (1 - theirs / ours));
   };
-  note("busiest GPU", &GpuCost::work);
-  note("state memory", &GpuCost::state_bytes);
-  note("DP bytes", &GpuCost::dp_bytes);
-  note("TP bytes", &GpuCost::tp_bytes);
-  note("estimated step", &GpuCost::step_seconds);
+  note("busiest GPU", [](const Highest& most) { return static_cast<double>(most.work); });
+  note("state memory", [](const Highest& most) { return static_cast<double>(most.state_bytes); });
+  note("DP bytes", [](const Highest& most) { return most.buckets.bytes; });
+  note("TP bytes", [](const Highest& most) { return most.tp_bytes; });
+  note("estimated step", [](const Highest& most) { return most.step_seconds; });
+  note("link time", [](const Highest& most) { return most.buckets.seconds; });
+  note("link time not hidden", [](const Highest& most) { return most.buckets.exposed_seconds; });
+  note("total memory", [](const Highest& most) { return static_cast<double>(most.memory.total()); });
   return out.empty() ? "joint loses on no measure here.\n" : "Where joint loses:\n" + out;
+}
+
+std::string totals_table(const std::vector<Row>& rows) {
+  constexpr std::string_view kLine = "{:23}{:>11}{:>12}{:>10}{:>11}{:>12}{:>11}{:>10}{:>10}\n";
+  std::string out =
+      fmt::format("{:23}{:>33}{:>54}\n", "", "buckets on the links", "memory, without activations");
+  out += fmt::format(kLine, "method", "time", "not hidden", "launches", "total", "parameters", "gradients",
+                     "state", "scratch");
+  const auto size = [](int64_t bytes) { return format_bytes(static_cast<double>(bytes)); };
+  for (const Row& row : rows) {
+    const BucketTime& time = row.most.buckets;
+    const Footprint& memory = row.most.memory;
+    out += fmt::format(kLine, row.name, format_si(time.seconds, "s"), format_si(time.exposed_seconds, "s"),
+                       format_count(time.launches), size(memory.total()), size(memory.parameters),
+                       size(memory.gradients), size(memory.state), size(memory.scratch));
+  }
+  return out;
 }
 
 }  // namespace
 
-std::vector<Method> compare(const Manifest& manifest, const Topology& topology, PlanOptions options) {
+Highest::Highest(const Method& method) {
+  for (const GpuCost& gpu : method.gpus) {
+    flops = std::max(flops, gpu.flops);
+    work = std::max(work, gpu.work);
+    state_bytes = std::max(state_bytes, gpu.memory.state);
+    tp_bytes = std::max(tp_bytes, gpu.tp_bytes);
+    step_seconds = std::max(step_seconds, gpu.step_seconds);
+    buckets = higher(buckets, gpu.buckets);
+    padding = std::max(padding, static_cast<double>(gpu.padded_numel - gpu.matrix_numel) /
+                                    static_cast<double>(std::max<int64_t>(1, gpu.matrix_numel)));
+    if (gpu.memory.total() > memory.total()) memory = gpu.memory;
+  }
+}
+
+Method method_of(const Plan& plan) {
+  const Analysis analysis(plan);
+  const std::vector<StepTime> steps = step_times(plan);
+  const std::vector<BucketTime> buckets = bucket_times(plan);
+  const std::vector<Footprint> memory = footprints(plan);
+  Method method{name_of(plan.options.strategy)};
+  for (int gpu = 0; gpu < plan.topology.world(); ++gpu) {
+    method.gpus.push_back(
+        {analysis.flops[gpu], analysis.work[gpu], memory[gpu], 0, steps[gpu].seconds(), buckets[gpu]});
+  }
+  for (const Buffer& buffer : plan.buffers) add_padding(method, plan, buffer);
+  for (const PlannedMatrix& m : analysis.matrices) add_tp_bytes(method, plan, m);
+  return method;
+}
+
+std::vector<Method> compare(const Manifest& manifest, const Topology& topology, PlanOptions options,
+                            const CostTable* table) {
   std::vector<Method> methods;
-  const int64_t limit = options.max_state_bytes;
+  const PlanOptions given = options;
+  options.max_state_bytes = options.max_total_bytes = 0;  // only joint can aim for a limit
   for (const Strategy strategy : {Strategy::kAsc, Strategy::kLbAsc, Strategy::kJoint}) {
+    if (strategy == Strategy::kJoint) options = given;
     options.strategy = strategy;
-    options.max_state_bytes = strategy == Strategy::kJoint ? limit : 0;  // the others cannot aim for one
-    const Plan plan = make_plan(manifest, topology, options);
+    const Plan plan = make_plan(manifest, topology, options, table);
     if (methods.empty()) methods = baselines(plan);
     methods.push_back(method_of(plan));
   }
@@ -143,33 +178,32 @@ std::string comparison_text(const std::vector<Method>& methods, const Topology& 
     const auto ratio = [](double value) { return fmt::format("{:.{}f}", value, value < 10 ? 3 : 1); };
     out += fmt::format(kLine, r.name, format_si(static_cast<double>(r.most.work), "FLOP"), ratio(r.work.dp),
                        ratio(r.work.gpu), format_bytes(static_cast<double>(r.most.state_bytes)),
-                       ratio(r.memory.gpu), fmt::format("{:.1f}%", 100 * r.padding),
-                       format_bytes(r.most.dp_bytes), format_bytes(r.most.tp_bytes),
+                       ratio(r.memory.gpu), fmt::format("{:.1f}%", 100 * r.most.padding),
+                       format_bytes(r.most.buckets.bytes), format_bytes(r.most.tp_bytes),
                        format_si(r.most.step_seconds, "s"));
   }
-  return out + "\n" + losses(rows) +
-         "The step time is an estimate from a hardware profile (--hardware), not a measurement.\n";
+  return out + "\n" + totals_table(rows) + "\n" + losses(rows) +
+         "Times and scratch are estimates from a hardware profile (--hardware), not measurements.\n";
 }
 
 std::string comparison_json(const std::vector<Method>& methods, const Topology& topology) {
   Json json;
   for (const Method& method : methods) {
     const Row r = row_of(method, topology);
-    json["methods"].push_back(
-        {{"name", r.name},
-         {"busiest_flops", r.most.flops},
-         {"busiest_work", r.most.work},
-         {"work_imbalance", {{"dp", r.work.dp}, {"tp", r.work.tp}, {"gpu", r.work.gpu}}},
-         {"flops_imbalance", {{"dp", r.flops.dp}, {"tp", r.flops.tp}, {"gpu", r.flops.gpu}}},
-         {"max_state_bytes", r.most.state_bytes},
-         {"memory_imbalance", {{"dp", r.memory.dp}, {"tp", r.memory.tp}, {"gpu", r.memory.gpu}}},
-         {"matrix_buckets", method.matrix_buckets},
-         {"matrix_numel", method.matrix_numel},
-         {"padded_numel", method.padded_numel},
-         {"padding", r.padding},
-         {"dp_bytes", static_cast<int64_t>(r.most.dp_bytes)},
-         {"tp_bytes", static_cast<int64_t>(r.most.tp_bytes)},
-         {"estimated_step_seconds", r.most.step_seconds}});
+    Json& row = json["methods"].emplace_back(totals_to_json(r.most.memory, r.most.buckets));
+    row.update({{"name", r.name},
+                {"busiest_flops", r.most.flops},
+                {"busiest_work", r.most.work},
+                {"work_imbalance", {{"dp", r.work.dp}, {"tp", r.work.tp}, {"gpu", r.work.gpu}}},
+                {"flops_imbalance", {{"dp", r.flops.dp}, {"tp", r.flops.tp}, {"gpu", r.flops.gpu}}},
+                {"max_state_bytes", r.most.state_bytes},
+                {"memory_imbalance", {{"dp", r.memory.dp}, {"tp", r.memory.tp}, {"gpu", r.memory.gpu}}},
+                {"matrix_buckets", method.matrix_buckets},
+                {"matrix_numel", method.matrix_numel},
+                {"padded_numel", method.padded_numel},
+                {"padding", r.most.padding},
+                {"tp_bytes", static_cast<int64_t>(r.most.tp_bytes)},
+                {"estimated_step_seconds", r.most.step_seconds}});
   }
   return format_json(json);
 }

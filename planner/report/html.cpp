@@ -1,6 +1,7 @@
 #include <nlohmann/json.hpp>
 
 #include "planner/estimate/step_time.h"
+#include "planner/report/elementwise.h"
 #include "planner/report/report.h"
 #include "schemas/work.h"
 
@@ -41,6 +42,7 @@ std::string html_page(const Plan& plan, const Analysis& a) {
   }
   const Topology& t = plan.topology;
   const auto [slowest, time] = slowest_step(plan);
+  const Totals totals(plan);
   const Json data{{"name", plan.manifest.name},
                   {"topology", describe(t)},
                   {"optimizer", plan.options.optimizer},
@@ -54,7 +56,13 @@ std::string html_page(const Plan& plan, const Analysis& a) {
                   {"busiestGpu", a.busiest_gpu},
                   {"padding", a.padding()},
                   {"shared", a.shared},
-                  {"notes", notes_on(plan)},
+                  {"notes", notes_on(plan, totals)},
+                  {"recipe", plan.options.model.recipe},
+                  {"elementwise", Elementwise(plan.manifest).kinds},
+                  {"totals", totals_to_json(totals.fullest, totals.buckets)},
+                  {"collectives", describe_collectives(plan)},
+                  {"total", totals.bytes},
+                  {"fullestGpu", totals.fullest_gpu},
                   {"hardware", hardware_name(plan)},
                   {"slowestGpu", slowest},
                   {"step", make_up_to_json(time.mean)},

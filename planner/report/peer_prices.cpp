@@ -54,4 +54,9 @@ double PeerPrices::update_seconds(int tensor, const Matrix& matrix, bool syrk) {
          period;
 }
 
+double PeerPrices::scratch_bytes(const Matrix& matrix) const {
+  const Room room = refreshing_.hosted_room(matrix.rows, matrix.cols, 1);
+  return 8 * area(matrix.rows, matrix.cols) + room.scratch + room.solver;
+}
+
 }  // namespace canzona

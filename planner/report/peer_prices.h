@@ -23,6 +23,8 @@ class PeerPrices {
   double iteration_seconds(int64_t side, int64_t other, bool syrk) const;
   /// A whole matrix under any optimizer. Shampoo and SOAP take as long as ours.
   double update_seconds(int tensor, const Matrix& matrix, bool syrk);
+  /// Of one whole matrix: its gradient and its direction in fp32, and as much as our update takes.
+  double scratch_bytes(const Matrix& matrix) const;
 
  private:
   const Plan& plan_;

@@ -5,6 +5,7 @@
 #include "planner/estimate/step_time.h"
 #include "planner/models/name_sharding.h"
 #include "planner/report/advice.h"
+#include "planner/report/elementwise.h"
 #include "planner/report/report.h"
 #include "schemas/step.h"
 
@@ -94,7 +95,43 @@ std::string assumptions(const Plan& plan) {
   return fmt::format(", {} iterations in {}", name_of(runs.iteration), runs.precision_name());
 }
 
+/// Several on a line, while they fit.
+std::string elementwise_text(const Plan& plan) {
+  constexpr size_t kShown = 16, kWidth = 110;
+  const Elementwise elementwise(plan.manifest);
+  std::vector<std::string> kinds = elementwise.kinds;
+  if (kinds.size() > kShown) {
+    kinds[kShown - 1] = fmt::format("{} more kinds (see --json)", kinds.size() - kShown + 1);
+    kinds.resize(kShown);
+  }
+  std::string out, line = fmt::format("AdamW          {} parameters", format_count(elementwise.parameters));
+  for (size_t i = 0; i < kinds.size(); ++i) {
+    line += i == 0 ? ":" : ",";
+    if (line.size() + kinds[i].size() >= kWidth) out += std::exchange(line, std::string(14, ' ')) + "\n";
+    line += " " + printable(kinds[i]);
+  }
+  return out + line + "\n";
+}
+
+std::string totals_text(const Plan& plan, const Totals& totals) {
+  std::string out;
+  if (totals.buckets.launches > 0) {
+    out = fmt::format("{:15}{} on the links in {} launches{}; no pass can hide {} of that\n", "",
+                      format_si(totals.buckets.seconds, "s"), format_count(totals.buckets.launches),
+                      describe_collectives(plan), format_si(totals.buckets.exposed_seconds, "s"));
+  }
+  return out + fmt::format("total memory   {} on GPU {}, the fullest; activations are not counted\n{:15}{}\n",
+                           format_bytes(static_cast<double>(totals.fullest.total())), totals.fullest_gpu, "",
+                           describe(totals.fullest));
+}
+
 }  // namespace
+
+std::string describe_collectives(const Plan& plan) {
+  const std::string form = collectives_of(plan);
+  if (form == "mixed") return ", in even slices or by owner";
+  return form == "none" ? "" : (form == "even" ? ", in even slices" : ", by owner");
+}
 
 std::string format_load(const Plan& plan, int64_t load) {
   return plan.measured() ? format_si(static_cast<double>(load) * 1e-9, "s") : format_flops(load);
@@ -105,9 +142,10 @@ std::string hardware_name(const Plan& plan) {
   return !name.empty() ? name : (plan.options.processor == Processor::kGpu ? "a GPU" : "a CPU");
 }
 
-std::vector<std::string> notes_on(const Plan& plan) {
+std::vector<std::string> notes_on(const Plan& plan, const Totals& totals) {
   std::vector<std::string> notes = notes_on(plan.manifest, plan.topology, plan.options.split);
   for (std::string& doubt : doubts_about(plan.options.hardware)) notes.push_back(std::move(doubt));
+  if (auto note = memory_note(plan, totals.fullest)) notes.push_back(*std::move(note));
   return notes;
 }
 
@@ -125,11 +163,14 @@ std::string summary_text(const Plan& plan, const Analysis& a) {
                   plan.manifest.name.empty() ? "model" : printable(plan.manifest.name),
                   format_count(plan.manifest.parameters()), format_count(count_of(plan.manifest.tensors)),
                   format_count(count_of(a.matrices)));
-  out +=
-      fmt::format("{} = {} GPU{}; {}, {}, split {}, {} parameters\n", describe(t), format_count(t.world()),
-                  t.world() == 1 ? "" : "s", printable(plan.options.optimizer),
-                  name_of(plan.options.strategy), name_of(plan.options.split), name_of(plan.options.dtype));
-  for (const std::string& note : notes_on(plan)) out += fmt::format("note: {}\n", printable(note));
+  const PlanOptions& o = plan.options;
+  out += fmt::format("{} = {} GPU{}; {}{}, {}, split {}, {} parameters{}\n", describe(t),
+                     format_count(t.world()), t.world() == 1 ? "" : "s", printable(o.optimizer),
+                     o.model.recipe.empty() ? "" : ", recipe " + printable(o.model.recipe),
+                     name_of(o.strategy), name_of(o.split), name_of(o.dtype),
+                     o.dtype == DType::kBf16 && o.gradient_dtype == DType::kBf16 ? " and gradients" : "");
+  const Totals totals(plan);
+  for (const std::string& note : notes_on(plan, totals)) out += fmt::format("note: {}\n", printable(note));
 
   out += fmt::format("\nbusiest GPU    {}: {} (lower bound {})\n", format_load(plan, a.load[a.busiest_gpu]),
                      verdict(a), format_load(plan, plan.lower_bound_load));
@@ -148,6 +189,7 @@ std::string summary_text(const Plan& plan, const Analysis& a) {
                      format_bytes(static_cast<double>(plan.options.micro_group_bytes)));
   out += fmt::format("buckets        {} in {} buffers, {:.3f}% padding\n", a.buckets, plan.buffers.size(),
                      100 * a.padding());
+  out += totals_text(plan, totals) + elementwise_text(plan);
   out += fmt::format("DP objectives  J_DP {}, J_Comm {}\n", format_si(a.dp_objective, "elements"),
                      format_si(a.communication_objective, "elements"));
 
@@ -206,6 +248,15 @@ std::string summary_json(const Plan& plan, const Analysis& a) {
             {"gpu_flops", a.flops},
             {"gpu_work", a.work},
             {"gpu_state_bytes", a.state_bytes}};
+  const Totals totals(plan);
+  const Elementwise elementwise(plan.manifest);
+  json.update(totals_to_json(totals.fullest, totals.buckets));
+  json["fullest_gpu"] = totals.fullest_gpu;
+  json["gpu_total_bytes"] = totals.bytes;
+  json["collectives"] = collectives_of(plan);
+  json["recipe"] = plan.options.model.recipe.empty() ? Json() : Json(plan.options.model.recipe);
+  json["elementwise"] = elementwise.labels;
+  json["elementwise_parameters"] = elementwise.parameters;
   if (plan.settings.contains("precondition_frequency"))
     json["step"]["refresh_step_seconds"] = time.refresh_seconds;
   if (time.plain_seconds > 0) json["step"]["plain_step_seconds"] = time.plain_seconds;

@@ -10,6 +10,7 @@
 #include "planner/search/even_slices.h"
 #include "planner/search/group_search.h"
 #include "planner/search/in_order.h"
+#include "planner/search/level_time.h"
 #include "planner/search/micro_groups.h"
 #include "planner/search/seeds.h"
 #include "planner/search/sharing.h"
@@ -175,6 +176,11 @@ struct Found {
 
   /// Level work holds on any hardware, and the estimate only on the profile's. So it settles close calls.
   double merit() const { return seconds + busiest_seconds / 4; }
+  /// Level work is worth nothing if it costs both time and memory.
+  bool beats(const Found& other) const {
+    const int64_t peak = other.candidate.score.peak_bytes;
+    return seconds < 0.99 * other.seconds && candidate.score.peak_bytes < peak - peak / 50;
+  }
 };
 
 Found timed(const Problem& problem, Candidate candidate) {
@@ -213,17 +219,36 @@ Found with_shorter_rounds(Found best, int64_t longest_path = kMaxCost) {
   return best;
 }
 
+/// The fastest way to level the time that beats `by_work`, or else that. It has no more work on its busiest
+/// GPU than the paper's plan, and no longer a critical path.
+Found levelled(const Found& by_work, const PlanOptions& options, const Score& paper) {
+  const Problem& problem = *by_work.problem;
+  Found best = by_work;
+  for (Assignment& tasks : level_time(problem, by_work.candidate.tasks, options.keep_order)) {
+    const Score found = score(problem, tasks);
+    if (found.busiest > paper.busiest || found.path > paper.path ||
+        found.peak_bytes >= by_work.candidate.score.peak_bytes)
+      continue;
+    Found next = with_shorter_rounds(timed(problem, {std::move(tasks), found}), paper.path);
+    if (next.beats(by_work) && next.seconds < best.seconds) best = std::move(next);
+  }
+  return best;
+}
+
 Found best_hosted(const Stage& stage, const PlanOptions& options, const Assignment& paper) {
   const int64_t bound = stage.hosted_bound;
-  const int64_t papers_path = score(stage.coarse, paper).path;
+  const Score papers = score(stage.coarse, paper);
+  const Problem* problem = &stage.coarse;
   Candidate best = Search(stage.coarse, options, bound, paper).run();
   // Cutting between the parts of a tensor makes more buckets, so it has to pay.
   if (stage.fine.units.size() > stage.coarse.units.size() && best.score.busiest > bound + bound / 1000) {
     Candidate finer = Search(stage.fine, options, bound, best.tasks).run();
-    if (finer.score.busiest < best.score.busiest - best.score.busiest / 1000)
-      return with_shorter_rounds(timed(stage.fine, std::move(finer)), papers_path);
+    if (finer.score.busiest < best.score.busiest - best.score.busiest / 1000) {
+      problem = &stage.fine;
+      best = std::move(finer);
+    }
   }
-  return with_shorter_rounds(timed(stage.coarse, std::move(best)), papers_path);
+  return levelled(with_shorter_rounds(timed(*problem, std::move(best)), papers.path), options, papers);
 }
 
 /// The best of those that are no slower than `most_seconds`, if there is one.
@@ -269,7 +294,8 @@ Found fastest(const Stage& stage, const PlanOptions& options) {
   if (problem.has_spread() && (always || (few && can_deal_by_kind(problem)) || !level))
     shared = best_shared(stage, options, &hosted, always ? kAnyTime : hosted.seconds);
   const auto peak = [&](const Found& found) { return std::max(limit, found.candidate.score.peak_bytes); };
-  if (always || (shared && peak(*shared) == limit && shared->merit() < 0.995 * hosted.merit()))
+  if (always) return *shared;
+  if (shared && peak(*shared) == limit && (shared->merit() < 0.995 * hosted.merit() || shared->beats(hosted)))
     return *shared;
   if (peak(hosted) > limit)
     hosted.candidate = fit_memory(*hosted.problem, options, paper, std::move(hosted.candidate));
