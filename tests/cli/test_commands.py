@@ -155,6 +155,7 @@ def test_compare_lists_every_method_and_our_losses():
         "megatron",
         "megatron-distributed",
         "megatron-layer-sharded",
+        "megatron-compact",
         "asc",
         "lb-asc",
         "joint",

@@ -4,6 +4,8 @@
 #include <random>
 #include <set>
 
+#include "planner/estimate/step_time.h"
+#include "planner/report/compare.h"
 #include "tests/catch.h"
 #include "tests/plans.h"
 
@@ -65,6 +67,53 @@ Case random_case(unsigned seed) {
       std::array{"muon", "muon", "shampoo", "soap"}[random() % 4]);
   if (ep > 0) result.flags += fmt::format(" --ep {} --etp {}", ep, pick({1, tp}));
   return result;
+}
+
+/// With parts that get AdamW, heads, TP shards or tiles, and any way for its buckets to travel.
+Case finer_case(unsigned seed) {
+  Case c = random_case(seed);
+  std::mt19937 random(seed);
+  const auto pick = [&](std::initializer_list<const char*> values) {
+    return std::data(values)[random() % values.size()];
+  };
+  for (int layer = 0; layer < 4; ++layer) {
+    c.model += fmt::format(
+        R"(, {{"name": "h.{0}.in", "shape": [84, 16], "tp_dim": 0, "fused": {{"kind": "gdn", "names": ["q", "v", "z"],
+              "sizes": [24, 48, 12], "head_dims": [4, 8, 0], "sharded_apart": true, "elementwise": [{1}]}}}},
+             {{"name": "h.{0}.q", "shape": [48, 40], "tp_dim": 0, "head_dim": 4, "fused": {{"kind": "gate",
+              "names": ["q", "gate"], "sizes": [24, 24], "groups": 6, "elementwise": [{2}]}}}})",
+        layer, pick({"", R"("z")", R"("q", "z")"}), pick({"", R"("gate")"}));
+  }
+  const size_t split = c.flags.find("--split ") + 8;
+  c.flags.replace(split, c.flags.find(' ', split) - split,
+                  pick({"qkv", "shards", "all,gdn,gate", "heads,gdn", "heads,shards,gate"}));
+  if (c.flags.find("shampoo") != std::string::npos)
+    c.flags += fmt::format(" --set max_preconditioner_dim={}", pick({"8", "20"}));
+  c.flags += fmt::format(" --collectives {}", pick({"auto", "owners", "even"}));
+  c.flags += fmt::format(" --gradient-dtype {}", pick({"fp32", "bf16"}));
+  return c;
+}
+
+/// Layers of the sizes that are trained, with experts.
+Case sparse_case(unsigned seed) {
+  std::mt19937 random(seed);
+  const auto pick = [&](std::initializer_list<int> values) {
+    return std::data(values)[random() % values.size()];
+  };
+  const int hidden = pick({2048, 4096, 7168}), ffn = pick({768, 1536, 2048}), experts = pick({32, 64, 128});
+  const int queries = pick({4096, 8192});
+  Case c{R"({"name": "norm", "shape": [64]})"};
+  for (int layer = 0, layers = pick({2, 3, 4}); layer < layers; ++layer) {
+    c.model += fmt::format(R"(, {{"name": "h.{0}.q", "shape": [{4}, {1}], "tp_dim": 0}},
+                                {{"name": "h.{0}.o", "shape": [{1}, {4}], "tp_dim": 1}},
+                                {{"name": "h.{0}.up", "shape": [{3}, {5}, {1}], "experts": {3}, "tp_dim": 1}},
+                                {{"name": "h.{0}.down", "shape": [{3}, {1}, {2}], "experts": {3}, "tp_dim": 2}})",
+                           layer, hidden, ffn, experts, queries, 2 * ffn);
+  }
+  const int ep = pick({1, 2, 4, 8});
+  const int dp = ep * pick({2, 4, 8});
+  c.flags = fmt::format("--dp {} --ep {} --tp {} --etp 1", dp, ep, pick({1, 1, 2}));
+  return c;
 }
 
 void check_bucket(const Plan& plan, const Buffer& buffer, const Bucket& bucket) {
@@ -137,6 +186,44 @@ void check_rules(const Plan& plan, bool in_order) {
   }
 }
 
+/// Every element has one rule, and the reports count what the buffers hold.
+void check_reports(const Plan& plan) {
+  const Analysis analysis(plan);
+  std::vector<int64_t> covered(plan.manifest.tensors.size());
+  for (const PlannedMatrix& m : analysis.matrices) covered[m.slot->tensor] += m.matrix.numel();
+  for (size_t t = 0; t < covered.size(); ++t) {
+    const Tensor& tensor = plan.manifest.tensors[t];
+    if (!tensor.trained() || tensor.update != Update::kMatrix) continue;
+    for (int part = 0; tensor.fused && part < count_of(tensor.fused->sizes); ++part)
+      covered[t] += tensor.fused->is_elementwise(part) ? tensor.fused->sizes[part] * tensor.shape[1] : 0;
+    CHECK(covered[t] == tensor.numel());
+  }
+  std::set<std::string> labels;
+  for (const PlannedMatrix& m : analysis.matrices) labels.insert(matrix_label(plan, m));
+  CHECK(labels.size() == analysis.matrices.size());
+  CHECK(std::ranges::count(table_csv(plan, Table::kTasks), '\n') == 1 + count_of(labels));
+
+  const Method method = method_of(plan);
+  const int64_t width = plan.options.gradient_dtype == DType::kBf16 ? 2 : 4;
+  for (int gpu = 0; gpu < plan.topology.world(); ++gpu) {
+    const GpuCost& cost = method.gpus[gpu];
+    int64_t numel = 0;
+    bool travels = false;
+    for (const Buffer& buffer : plan.buffers) {
+      if (!plan.grid(buffer).contains(gpu)) continue;
+      for (const Bucket& bucket : buffer.buckets) numel += bucket.numel;
+      travels |= plan.grid(buffer).replicas > 1;
+    }
+    CHECK((cost.memory.parameters >= 2 * numel && cost.memory.gradients >= width * numel &&
+           cost.memory.gradients <= width / 2 * cost.memory.parameters));
+    CHECK((cost.tp_bytes >= 0 && cost.buckets.exposed_seconds <= cost.buckets.seconds &&
+           (cost.buckets.exposed_seconds > 0) == travels));
+  }
+  const std::string form = collectives_of(plan);
+  if (plan.options.collectives != Collectives::kAuto && form != "none")
+    CHECK(form == name_of(plan.options.collectives));
+}
+
 }  // namespace
 
 TEST_CASE("every strategy obeys the rules of a plan") {
@@ -165,6 +252,46 @@ TEST_CASE("every strategy obeys the rules of a plan") {
     const auto published = made(nominal + " --strategy lb-asc", true);
     for (const auto& [busiest, path] : {made(nominal, false), made(nominal + " --keep-order", true)})
       CHECK((busiest <= published.first && path <= published.second));
+  }
+}
+
+TEST_CASE("so do plans with tiles, TP shards, parts that get AdamW, and either form of collectives") {
+  int tiled = 0;
+  for (unsigned seed = 100; seed < 130; ++seed) {
+    const Case c = finer_case(seed);
+    INFO("seed " << seed << ": " << c.flags);
+    for (const std::string more : {"", " --keep-order", " --strategy lb-asc"}) {
+      const Plan plan = plan_of(c.model, c.flags + more);
+      check_rules(plan, !more.empty());
+      check_reports(plan);
+      tiled += plan.options.split.tile > 0 ? 1 : 0;
+    }
+  }
+  CHECK(tiled > 0);
+}
+
+// The search is a heuristic, so a capped plan may win on both by a little: never by 2% of the step and 5% of
+// the state at once.
+TEST_CASE("a plan under a memory limit is not both faster and smaller than the default") {
+  const auto figures = [](const Plan& plan) {
+    return std::pair(slowest_step(plan).time.seconds(),
+                     static_cast<double>(std::ranges::max(state_bytes(plan, DType::kBf16))));
+  };
+  for (unsigned seed = 0; seed < 24; ++seed) {
+    const Case c = sparse_case(seed);
+    const auto [seconds, bytes] = figures(plan_of(c.model, c.flags));
+    for (const double share : {0.95, 0.8, 0.65}) {
+      const std::string flags = fmt::format("{} --max-memory {:.0f}", c.flags, share * bytes);
+      INFO("seed " << seed << ": " << flags);
+      double capped_seconds = 0;
+      try {
+        capped_seconds = figures(plan_of(c.model, flags)).first;
+      } catch (const Error& error) {
+        REQUIRE(std::string(error.what()).find("use --max-memory") != std::string::npos);
+        break;
+      }
+      CHECK(capped_seconds >= 0.98 * seconds);
+    }
   }
 }
 

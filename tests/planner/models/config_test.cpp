@@ -18,6 +18,11 @@ TEST_CASE("Built-in models have their published parameter counts in both layouts
                                                     {"qwen3-14b", 14'768'307'200},
                                                     {"Qwen3-32B", 32'762'123'264},
                                                     {"QWEN3-30B-A3B", 30'532'122'624},
+                                                    {"qwen3-235b-a22b", 235'093'634'560},
+                                                    {"llama3-8b", 8'030'261'248},
+                                                    {"llama3-70b", 70'553'706'496},
+                                                    {"llama3-405b", 405'853'388'800},
+                                                    {"deepseek-v3", 671'026'404'352},
                                                     {"kimi-k2", 1'026'408'209'408}}) {
     const Manifest manifest = load_model(name, {.layout = layout});
     CHECK(manifest.name == lower(name));

@@ -54,6 +54,33 @@ TEST_CASE("A pattern on either name of a tied tensor sets both") {
         Strings{"embed.weight", "head.weight"});
 }
 
+/// The parts of a fused tensor that get AdamW, or "all".
+Strings adamw_parts(const ModelOptions& options) {
+  const Manifest manifest = parse_model(R"({"tensors": [
+      {"name": "h.0.q_proj.weight", "shape": [8, 8], "fused": {"kind": "gate", "names": ["q", "gate"], "sizes": [4, 4]}},
+      {"name": "h.0.fc1.weight", "shape": [8, 8], "fused": {"kind": "fc1", "names": ["gate", "up"], "sizes": [4, 4]}}]})",
+                                        "m", options);
+  validate(manifest);
+  const Tensor& tensor = manifest.tensors[0];
+  return tensor.update == Update::kMatrix ? tensor.fused->elementwise : Strings{"all"};
+}
+
+TEST_CASE("A pattern can name a part, unless its brackets match as a set of characters") {
+  CHECK(adamw_parts({.elementwise = {"*.q_proj.weight[gate]"}}) == Strings{"gate"});
+  CHECK(adamw_parts({.elementwise = {"*.weight[gate]", "*.weight[q]"}}) == Strings{"all"});
+  CHECK(adamw_parts({.elementwise = {"*q_proj*[gate]"}}) == Strings{"all"});  // "weight" ends in one of those
+  CHECK_ERROR(adamw_parts({.elementwise = {"*.q_proj.weight[k]"}}), "has the parts q, gate");
+  CHECK_ERROR(small({.elementwise = {"*.fc.weight[q]"}}), "has no parts");
+}
+
+TEST_CASE("A recipe's patterns may match nothing, and the user's win") {
+  CHECK(small({.recipe = "qwen3.8"}) == small({}));
+  CHECK(adamw_parts({.recipe = "qwen3.8"}) == Strings{"gate"});
+  CHECK(adamw_parts({.matrix = {"*.q_proj.weight[gate]"}, .recipe = "qwen3.8"}).empty());
+  CHECK(adamw_parts({.matrix = {"*.q_proj.weight"}, .recipe = "qwen3.8"}).empty());
+  CHECK(adamw_parts({.matrix = {"*"}, .elementwise = {"*.weight[q]"}, .recipe = "qwen3.8"}) == Strings{"q"});
+}
+
 TEST_CASE("A pattern that changes nothing is an error") {
   CHECK_ERROR(small({.elementwise = {"fc"}}), "--elementwise \"fc\" matches no tensor");
   CHECK_ERROR(small({.matrix = {"*.bias"}}), "--matrix \"*.bias\" matches no matrix");
