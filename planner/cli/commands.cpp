@@ -132,12 +132,12 @@ int plan_command(const Request& request, const Console& console) {
   if (std::ssize(text) > kMaxFileBytes)
     reject("the plan would pass the limit of {} on a file", format_bytes(kMaxFileBytes));
   emit(request.output, text, request, console);
-  if (const auto note = memory_note(plan)) print_note(*note, console);
+  const Analysis analysis(plan);
+  if (const auto note = memory_note(plan, analysis.state_bytes)) print_note(*note, console);
+  const bool could_share = plan.options.optimizer == "muon" && plan.topology.host_group_size() > 1;
+  if (plan.options.share == Share::kAlways && could_share && analysis.shared == 0)
+    print_note("Nothing is shared. That takes shards that cut a matrix's long side alone.", console);
   if (!request.output.empty() && request.output != "-") {
-    const Analysis analysis(plan);
-    const bool could_share = plan.options.optimizer == "muon" && plan.topology.host_group_size() > 1;
-    if (plan.options.share == Share::kAlways && could_share && analysis.shared == 0)
-      print_note("Nothing is shared. That takes shards that cut a matrix's long side alone.", console);
     console.err << fmt::format("wrote {}: {}, busiest GPU {} ({})\n", request.output, describe(plan.topology),
                                format_load(plan, analysis.load[analysis.busiest_gpu]), verdict(analysis));
   }

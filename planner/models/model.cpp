@@ -52,8 +52,7 @@ Manifest from_live_model(const JsonNode& root, const std::string& source, const 
   } else if (infer == "parts") {
     find_parts_by_name(manifest);
   }
-  const auto config = root.find("config");
-  if (infer != "none") find_gated_parts(manifest, config ? read_delta_net(*config) : reading.delta_net);
+  if (infer != "none") find_gated_parts(manifest, reading.delta_net);
   apply_update_rule(manifest);
   within(source, [&] { validate(manifest); });
   return manifest;

@@ -61,8 +61,20 @@ bool is_elementwise(const Tensor& tensor) {
 
 void apply_update_rule(Manifest& manifest) {
   manifest.imported = true;
+  // Names are slow to judge, and a large model is nearly all runs of experts: weight0, weight1, and so on.
+  const auto stem = [](const Tensor& t) {
+    return std::string_view(t.name).substr(0, t.name.find_last_not_of("0123456789") + 1);
+  };
+  const Tensor* judged = nullptr;
   for (Tensor& tensor : manifest.tensors) {
-    if (tensor.update == Update::kMatrix && is_elementwise(tensor)) tensor.update = Update::kElementwise;
+    if (tensor.update != Update::kMatrix) continue;
+    if (judged != nullptr && judged->expert && tensor.expert && stem(tensor) == stem(*judged) &&
+        tensor.shape == judged->shape) {
+      tensor.update = judged->update;
+      continue;
+    }
+    if (is_elementwise(tensor)) tensor.update = Update::kElementwise;
+    judged = &tensor;
   }
 }
 

@@ -1,6 +1,7 @@
 #include "planner/report/diff.h"
 
 #include <algorithm>
+#include <functional>
 #include <nlohmann/json.hpp>
 
 #include "planner/report/compare.h"
@@ -144,7 +145,9 @@ class DiffWriter {
       return text;
     });
     if (reordered) item("their order changed");
-    if (moved > 0) item(fmt::format("{} with other hosts, runs or matrices", format_count(moved)));
+    if (moved > 0)
+      item(fmt::format("{} {} other hosts, runs or matrices", format_count(moved),
+                       moved > 1 ? "have" : "has"));
   }
 
   void figures(const std::vector<Reported>& before, const std::vector<Reported>& after,

@@ -97,7 +97,7 @@ std::string assumptions(const Plan& plan) {
 
 /// Several on a line, while they fit.
 std::string elementwise_text(const Plan& plan) {
-  constexpr size_t kShown = 16, kWidth = 110;
+  constexpr size_t kShown = 16, kWidth = 99;
   const Elementwise elementwise(plan.manifest);
   std::vector<std::string> kinds = elementwise.kinds;
   if (kinds.size() > kShown) {
@@ -116,9 +116,9 @@ std::string elementwise_text(const Plan& plan) {
 std::string totals_text(const Plan& plan, const Totals& totals) {
   std::string out;
   if (totals.buckets.launches > 0) {
-    out = fmt::format("{:15}{} on the links in {} launches{}; no pass can hide {} of that\n", "",
-                      format_si(totals.buckets.seconds, "s"), format_count(totals.buckets.launches),
-                      describe_collectives(plan), format_si(totals.buckets.exposed_seconds, "s"));
+    out = fmt::format("{:15}{} of link time, {} of it not hidden; {} launches{}\n", "",
+                      format_si(totals.buckets.seconds, "s"), format_si(totals.buckets.exposed_seconds, "s"),
+                      format_count(totals.buckets.launches), describe_collectives(plan));
   }
   return out + fmt::format("total memory   {} on GPU {}, the fullest; activations are not counted\n{:15}{}\n",
                            format_bytes(static_cast<double>(totals.fullest.total())), totals.fullest_gpu, "",
@@ -202,7 +202,7 @@ std::string summary_text(const Plan& plan, const Analysis& a) {
   if (a.shared == 0) ratio_row("FLOPs", a.flops);  // they count a shared matrix on its host
   if (plan.measured()) ratio_row("time", a.load);
   ratio_row("state memory", a.state_bytes);
-  out += "\n" + bars(plan, a);
+  out += bars(plan, a);
   if (!a.matrices.empty()) out += "\n" + holdings(plan, a);
   if (a.limit == nullptr) return out;
   out += fmt::format("This one matrix is the limit. More {} will not help.\n",

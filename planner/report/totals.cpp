@@ -68,19 +68,21 @@ std::optional<std::string> memory_note(const Plan& plan, const Footprint& fulles
       gigabytes, fullest.gradients > fullest.parameters ? ", or --gradient-dtype bf16" : "");
 }
 
-std::optional<std::string> memory_note(const Plan& plan) {
+std::optional<std::string> memory_note(const Plan& plan, const std::vector<int64_t>& state_bytes) {
   const int64_t gigabytes = gpu_gigabytes(plan);
   if (gigabytes == 0) return std::nullopt;
   // Muon's scratch is a few copies of a micro-group. That of the others follows their factors.
   double most = 8 * static_cast<double>(plan.options.micro_group_bytes);
-  const Ties ties = find_ties(plan);
+  const Ties ties = std::ranges::any_of(plan.buffers, &Buffer::tied) ? find_ties(plan) : Ties();
   int64_t buffers = 0;
-  for (int rank = 0; rank < plan.topology.world(); rank += plan.topology.etp) {
-    if (rank % plan.topology.stage_size() / plan.topology.etp >= plan.topology.ep) continue;
-    const RankBuffers held(plan, rank, ties, plan.options.dtype);
-    buffers = std::max(buffers, held.parameter_bytes + held.gradient_bytes);
+  const Topology& t = plan.topology;
+  for (int stage = 0; stage < t.pp; ++stage) {
+    for (int expert_rank = 0; expert_rank < t.ep; ++expert_rank) {
+      const RankBuffers held(plan, t.grid(stage, expert_rank).first, ties, plan.options.dtype);
+      buffers = std::max(buffers, held.parameter_bytes + held.gradient_bytes);
+    }
   }
-  most += static_cast<double>(buffers + std::ranges::max(state_bytes(plan, plan.options.dtype)));
+  most += static_cast<double>(buffers + std::ranges::max(state_bytes));
   if (plan.options.optimizer == "muon" && most < static_cast<double>(gigabytes << 30)) return std::nullopt;
   return memory_note(plan, std::ranges::max(footprints(plan), {}, &Footprint::total));
 }

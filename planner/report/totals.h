@@ -29,6 +29,6 @@ Json totals_to_json(const Footprint& fullest, const BucketTime& buckets);
 /// A sentence if that is more than the plan's GPU has, where its profile has a GPU's name.
 std::optional<std::string> memory_note(const Plan& plan, const Footprint& fullest);
 /// The same, without the estimate of scratch for a plan that is far below.
-std::optional<std::string> memory_note(const Plan& plan);
+std::optional<std::string> memory_note(const Plan& plan, const std::vector<int64_t>& state_bytes);
 
 }  // namespace canzona

@@ -20,9 +20,17 @@ def test_a_recipe_is_its_flags_and_explicit_ones_win(tmp_path):
     assert "qwen3.8" in names
     for name in names:
         recipe, found = json.loads(canzona._planner.recipe(name)), options("--recipe", name.upper())
-        assert (found["recipe"], found["settings"], found["split"]) == (name, recipe["settings"], recipe["split"])
+        assert (found["recipe"], found["settings"], found["split"]) == (
+            name,
+            recipe["settings"],
+            recipe["split"],
+        )
     found = options("--set", "ns_steps=6", "--split", "none", "--recipe", "qwen3.8")
-    assert (found["split"], found["settings"]["ns_steps"], found["settings"]["scale"]) == ("none", 6, "match_rms_adamw")
+    assert (found["split"], found["settings"]["ns_steps"], found["settings"]["scale"]) == (
+        "none",
+        6,
+        "match_rms_adamw",
+    )
     assert "qwen3.8" in command("plan", *SMALL, "--dp", 1, "--recipe", "qwen38", status=2).stderr
 
     path = tmp_path / "plan.json"

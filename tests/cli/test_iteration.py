@@ -27,7 +27,9 @@ def test_total_memory_is_a_gate_and_a_note(tmp_path):
     assert "does not fit" in canzona("plan", "qwen3-32b", "--dp", 64, "-o", path).stderr
     assert "does not fit" in canzona("inspect", path).stdout
     failed = canzona("check", path, "--max-memory", "80GB", "--max-total-memory", "80GB", status=1).stdout
-    assert "ok    state" in failed and "FAIL  total memory" in failed and "activations are not counted" in failed
+    assert (
+        "ok    state" in failed and "FAIL  total memory" in failed and "activations are not counted" in failed
+    )
     found = summary(path)
     total = found["max_total_bytes"]
     assert total == sum(found["memory"].values()) == max(found["gpu_total_bytes"])
@@ -42,7 +44,9 @@ def test_total_memory_is_a_gate_and_a_note(tmp_path):
 def test_every_method_pays_for_the_bytes_that_it_sends(tmp_path):
     """With no latency, a ring's time is its bytes. Four equal matrices make two buckets."""
     links = write_json(tmp_path / "links.json", {"dp_bytes_per_second": 1e9, "latency_seconds": 0})
-    model = write_json(tmp_path / "m.json", {"tensors": [{"name": f"w{i}", "shape": [64, 64]} for i in range(4)]})
+    model = write_json(
+        tmp_path / "m.json", {"tensors": [{"name": f"w{i}", "shape": [64, 64]} for i in range(4)]}
+    )
     rows = compare(model, "--dp", 2, "--bucket-size", 2 * 64 * 64, "--hardware", links)
     half = 4 * 64 * 64 // 2
     widths = {"sc": 8, "layerwise": 10, "megatron": 6, "megatron-compact": 10, "joint": 6}
@@ -73,7 +77,9 @@ def test_a_tile_travels_only_from_the_shards_that_hold_it(tmp_path):
 
 
 def test_compare_takes_a_cost_table(tmp_path):
-    model = write_json(tmp_path / "m.json", {"tensors": [{"name": f"w{i}", "shape": [8, 8]} for i in range(4)]})
+    model = write_json(
+        tmp_path / "m.json", {"tensors": [{"name": f"w{i}", "shape": [8, 8]} for i in range(4)]}
+    )
     shapes = [{"rows": 8, "cols": 8, "flops": 1, "state_bytes": 1, "nanoseconds": 10**9}]
     costs = write_json(tmp_path / "costs.json", {"optimizer": "muon", "shapes": shapes})
     for name, row in compare(model, "--dp", 2, "--cost-table", costs).items():
@@ -87,7 +93,10 @@ def test_diff(tmp_path):
     assert canzona("diff", old, old).stdout == "The plans are the same.\n"
     found = json.loads(canzona("diff", old, new, "--json").stdout)
     inputs = {change["name"]: (change["old"], change["new"]) for change in found["inputs"]}
-    assert inputs.keys() == {"dp", "layers", "elementwise", "settings.lr"} and inputs["settings.lr"] == (0.001, 0.5)
+    assert inputs.keys() == {"dp", "layers", "elementwise", "settings.lr"} and inputs["settings.lr"] == (
+        0.001,
+        0.5,
+    )
     tensors = found["tensors"]
     assert (tensors["added"], len(tensors["removed"]), tensors["reordered"]) == ([], 8, False)
     assert tensors["changed"] == [
@@ -97,7 +106,11 @@ def test_diff(tmp_path):
         }
     ]
     for side, shown in (("old", summary(old)), ("new", summary(new))):
-        for section, key in (("step", "estimated_step_seconds"), ("traffic", "bucket_seconds"), ("memory", "max_total_bytes")):
+        for section, key in (
+            ("step", "estimated_step_seconds"),
+            ("traffic", "bucket_seconds"),
+            ("memory", "max_total_bytes"),
+        ):
             assert found[section][key][side] == shown[key]
     assert "dp: 4 to 8" in canzona("diff", old, new).stdout
 
@@ -109,9 +122,13 @@ def test_names_stay_text_in_markdown(tmp_path):
     plans = []
     for listed in (["w"], ["w", *names]):
         model = {"name": listed[-1], "tensors": [{"name": name, "shape": [8, 8]} for name in listed]}
-        plans.append(planned(tmp_path / f"{len(listed)}.json", write_json(tmp_path / "m.json", model), "--dp", 1))
+        plans.append(
+            planned(tmp_path / f"{len(listed)}.json", write_json(tmp_path / "m.json", model), "--dp", 1)
+        )
     blocks = MarkdownIt().enable("table").parse(canzona("diff", *plans, "--markdown").stdout)
     tokens = [token for block in blocks for token in block.children or ()]
     assert {token.type for token in tokens} == {"text", "code_inline", "strong_open", "strong_close"}
-    assert {name.replace("\n", r"\x0a") for name in names} <= {t.content for t in tokens if t.type == "code_inline"}
+    assert {name.replace("\n", r"\x0a") for name in names} <= {
+        t.content for t in tokens if t.type == "code_inline"
+    }
     assert "table_open" in {block.type for block in blocks}

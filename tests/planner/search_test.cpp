@@ -2,6 +2,8 @@
 #include <random>
 
 #include "planner/cost_model.h"
+#include "planner/estimate/step_time.h"
+#include "planner/planner.h"
 #include "planner/search/makespan.h"
 #include "tests/catch.h"
 #include "tests/plans.h"
@@ -83,10 +85,16 @@ TEST_CASE("Qwen3-32B on the paper's 256 GPUs, with hosts alone") {
 }
 
 TEST_CASE("equal element counts are balanced by true cost") {
-  const Plan plan = plan_of(repeated(2, "square", R"("shape": [4096, 4096])") + "," +
-                                repeated(12, "flat", R"("shape": [256, 65536])"),
-                            "--dp 3");
-  CHECK(busiest(plan) == int64_t{30} * 4096 * 4096 * 4096);
+  const Manifest model = manifest_of(repeated(2, "square", R"("shape": [4096, 4096])") + "," +
+                                     repeated(12, "flat", R"("shape": [256, 65536])"));
+  PlanOptions options{.hardware = default_hardware(Processor::kGpu)};
+  const Plan by_time = make_plan(model, {.dp = 3}, options);
+  options.hardware.tp_bytes_per_second = 1e18;  // which asks for level work alone
+  const Plan by_work = make_plan(model, {.dp = 3}, options);
+  CHECK(busiest(by_work) == int64_t{30} * 4096 * 4096 * 4096);
+  // That leaves every flat matrix on one GPU, whose passes over memory then set the step.
+  CHECK(slowest_step(by_time).time.seconds() < 0.9 * slowest_step(by_work).time.seconds());
+  CHECK(fullest(by_time) < fullest(by_work));
 }
 
 TEST_CASE("an embedding's AdamW state is spread evenly") {

@@ -57,7 +57,9 @@ def test_the_parts_are_the_rows_that_the_model_takes(hybrid):
     linear, attention = model.model.layers[0].linear_attn, model.model.layers[1].self_attn
     if qkvz := entry(manifest, "in_proj_qkvz"):
         ba = entry(manifest, "in_proj_ba")
-        taken = linear.fix_query_key_value_ordering(*(torch.arange(t["shape"][0]).view(1, 1, -1) for t in (qkvz, ba)))
+        taken = linear.fix_query_key_value_ordering(
+            *(torch.arange(t["shape"][0]).view(1, 1, -1) for t in (qkvz, ba))
+        )
         assert rows_of_parts(qkvz) + rows_of_parts(ba) == [part.flatten().tolist() for part in taken]
         assert qkvz["fused"]["head_dims"] == [part.shape[-1] for part in taken[:4]]
     else:
@@ -68,7 +70,9 @@ def test_the_parts_are_the_rows_that_the_model_takes(hybrid):
     # The queries are the rows that reach q_norm.
     seen = []
     hooks = [
-        attention.q_proj.register_forward_hook(lambda _, given, out: torch.arange(128.0).expand_as(out).clone()),
+        attention.q_proj.register_forward_hook(
+            lambda _, given, out: torch.arange(128.0).expand_as(out).clone()
+        ),
         attention.q_norm.register_forward_pre_hook(lambda _, given: seen.append(given[0].flatten().tolist())),
     ]
     hidden = torch.zeros(1, 1, 32)
@@ -91,7 +95,10 @@ def test_safetensors_have_the_same_parts(hybrid, tmp_path):
 
 def matrices(config, **options):
     plan = canzona.plan(config, dp=2, tp=2, **options)
-    rows = [row.split(",") for row in canzona._planning.run("inspect", "-", {"csv": "tasks"}, plan.text).split()[1:]]
+    rows = [
+        row.split(",")
+        for row in canzona._planning.run("inspect", "-", {"csv": "tasks"}, plan.text).split()[1:]
+    ]
     return plan, sorted((name, part, int(m), int(n)) for name, part, m, n, *_ in rows)
 
 
@@ -118,9 +125,15 @@ def test_without_the_new_words_the_parts_change_nothing(hybrid, split, tmp_path)
             del tensor["fused"]
     assert matrices(config, split=split)[1] == matrices(earlier, split=split)[1]
     canzona.plan(earlier, dp=1, split=split).save(tmp_path / "plan.json")
-    canzona._planning.run("check", tmp_path / "plan.json", {"model": write_json(tmp_path / "config.json", config)})
+    canzona._planning.run(
+        "check", tmp_path / "plan.json", {"model": write_json(tmp_path / "config.json", config)}
+    )
 
 
 def test_a_bare_infinity_reaches_transformers_as_a_number():
-    config = {"model_type": "nemotron_h", "hybrid_override_pattern": "M*", "time_step_limit": [0.0, float("inf")]}
+    config = {
+        "model_type": "nemotron_h",
+        "hybrid_override_pattern": "M*",
+        "time_step_limit": [0.0, float("inf")],
+    }
     assert canzona.plan(config, dp=2).summary()["matrices"] > 0
