@@ -152,7 +152,7 @@ class DiffWriter {
 
   void figures(const std::vector<Reported>& before, const std::vector<Reported>& after,
                const std::array<std::string, 2>& forms) {
-    text += "\n";
+    text += '\n';
     row("", "old", "new", "change");
     if (markdown_) text += "| --- | ---: | ---: | ---: |\n";
     for (size_t i = 0; i < before.size(); ++i) {

@@ -98,16 +98,17 @@ std::string assumptions(const Plan& plan) {
 /// Several on a line, while they fit.
 std::string elementwise_text(const Plan& plan) {
   constexpr size_t kShown = 16, kWidth = 99;
-  const Elementwise elementwise(plan.manifest);
-  std::vector<std::string> kinds = elementwise.kinds;
+  std::vector<std::string> kinds = Elementwise(plan.manifest).kinds;
+  if (kinds.empty()) return "";
   if (kinds.size() > kShown) {
     kinds[kShown - 1] = fmt::format("{} more kinds (see --json)", kinds.size() - kShown + 1);
     kinds.resize(kShown);
   }
-  std::string out, line = fmt::format("AdamW          {} parameters", format_count(elementwise.parameters));
+  std::string out, line = fmt::format("{:14}", "AdamW");
   for (size_t i = 0; i < kinds.size(); ++i) {
-    line += i == 0 ? ":" : ",";
-    if (line.size() + kinds[i].size() >= kWidth) out += std::exchange(line, std::string(14, ' ')) + "\n";
+    if (i > 0) line += ',';
+    if (i > 0 && line.size() + kinds[i].size() >= kWidth)
+      out += std::exchange(line, std::string(14, ' ')) + "\n";
     line += " " + printable(kinds[i]);
   }
   return out + line + "\n";

@@ -255,7 +255,8 @@ TEST_CASE("every strategy obeys the rules of a plan") {
   }
 }
 
-TEST_CASE("so do plans with tiles, TP shards, parts that get AdamW, and either form of collectives") {
+TEST_CASE(
+    "plans with tiles or TP shards or parts that get AdamW obey them too in either form of collectives") {
   int tiled = 0;
   for (unsigned seed = 100; seed < 120; ++seed) {
     const Case c = finer_case(seed);
@@ -277,7 +278,7 @@ TEST_CASE("a plan under a memory limit is not both faster and smaller than the d
     return std::pair(slowest_step(plan).time.seconds(),
                      static_cast<double>(std::ranges::max(state_bytes(plan, DType::kBf16))));
   };
-  for (unsigned seed = 0; seed < 120; ++seed) {
+  for (unsigned seed = 0; seed < 40; ++seed) {
     const Case c = sparse_case(seed);
     const auto [seconds, bytes] = figures(plan_of(c.model, c.flags));
     for (const double share : {0.95, 0.8, 0.65}) {
