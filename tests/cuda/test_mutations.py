@@ -34,7 +34,8 @@ def test_a_missing_wait_is_a_race_with_its_collective(tmp_path, switch, label):
 
 
 def test_a_missing_wait_for_a_regroup_is_a_race(tmp_path):
-    plan = make_plan(tmp_path, "dense", "--dp 2 --collectives even --bucket-size 10000")
+    # One bucket, so that no later reduction's wait covers for the regroup's.
+    plan = make_plan(tmp_path, "odd", "--dp 2 --collectives even")
     assert "race: no event orders" in train_without("drop_compute_wait", "regroup of the gradients", plan)
 
 
