@@ -1,5 +1,5 @@
 # mypy: disable-error-code="import-untyped, import-not-found"
-"""Megatron's `pretrain` on a GPT model and made-up text, with Canzona as its Muon. See docs/megatron.md.
+"""Megatron's `pretrain` on made-up text, with Canzona as its Muon. See docs/megatron.md.
 
 Everything but the call of `install` is what any Megatron script has, and the flags are Megatron's.
 """
@@ -11,10 +11,8 @@ from typing import Any
 import torch
 from megatron.core import parallel_state
 from megatron.core.enums import ModelType
-from megatron.training import get_args, pretrain
-from megatron.training.argument_utils import gpt_config_from_args, pretrain_cfg_container_from_args
+from megatron.training import argument_utils, get_args, global_vars, pretrain
 from megatron.training.arguments import parse_and_validate_args
-from megatron.training.global_vars import set_run_config
 
 import canzona.megatron
 
@@ -54,8 +52,13 @@ def forward_step(batches: Iterator[dict[str, torch.Tensor]], model: Any) -> tupl
 
 def main() -> None:
     args = parse_and_validate_args()
-    config = pretrain_cfg_container_from_args(args, gpt_config_from_args(args))
-    set_run_config(config)
+    if args.hybrid_layer_pattern:
+        model = argument_utils.hybrid_config_from_args(args)
+    else:  # which Megatron has deprecated
+        model = argument_utils.gpt_config_from_args(args)
+    config = argument_utils.pretrain_cfg_container_from_args(args, model)
+    if hasattr(global_vars, "set_run_config"):  # since megatron-core 0.20
+        global_vars.set_run_config(config)
     pretrain(config, datasets, ModelType.encoder_or_decoder, forward_step)
 
 

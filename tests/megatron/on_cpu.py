@@ -5,6 +5,7 @@ import copy
 import importlib
 import sys
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 
@@ -12,9 +13,12 @@ import torch
 import torch.distributed as dist
 from megatron.core import optimizer
 from megatron.core.models.common.embeddings.rotary_pos_embedding import RotaryEmbedding
+from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec
 from megatron.core.tensor_parallel import layers, random
 from megatron.core.transformer import multi_latent_attention, multi_token_prediction
 from megatron.core.transformer.dot_product_attention import DotProductAttention
+from megatron.core.transformer.identity_op import IdentityFuncOp, IdentityOp
+from megatron.core.transformer.spec_utils import ModuleSpec
 from megatron.core.transformer.torch_norm import WrappedTorchNorm
 from torch.nn.functional import scaled_dot_product_attention
 
@@ -116,10 +120,46 @@ def patch_core():
     _allow_sequence_and_context_parallelism()
 
 
+def local_stack(config):
+    """Megatron has these layers only from Transformer Engine. Here they are halves of the local GPT layer."""
+    from megatron.core.models.hybrid import hybrid_block
+
+    def half(experts, **changes):
+        spec = get_gpt_layer_local_spec(
+            experts, False, config.qk_layernorm, normalization=config.normalization
+        )
+        return replace(spec, submodules=replace(spec.submodules, **changes))
+
+    no_attention = {
+        "input_layernorm": IdentityOp,
+        "self_attention": IdentityOp,
+        "self_attn_bda": IdentityFuncOp,
+    }
+    stack = hybrid_block.HybridStackSubmodules(
+        attention_layer=half(None, pre_mlp_layernorm=IdentityOp, mlp=IdentityOp, mlp_bda=IdentityFuncOp),
+        mlp_layer=half(None, **no_attention),
+        moe_layer=half(config.num_moe_experts, **no_attention),
+    )
+    stack.final_norm = hybrid_block.TENorm = WrappedTorchNorm
+    return ModuleSpec(hybrid_block.HybridStack, submodules=stack)
+
+
+def _use_local_stack():
+    from megatron.core.models.hybrid.hybrid_model import HybridModel
+
+    plain = HybridModel.__init__
+
+    def make(self, config, hybrid_stack_spec, **keywords):
+        plain(self, config, local_stack(config), **keywords)
+
+    HybridModel.__init__ = make
+
+
 def patch_training():
     from megatron.training import argument_utils, arguments, initialize, training
 
     patch_core()
+    _use_local_stack()
     # Each rank would spend seconds on a tokenizer library that it does not use, and on the text of --help.
     sys.modules["transformers"] = None
     argument_utils.ArgumentGroupFactory._get_field_docstrings = lambda *_: defaultdict(str)
@@ -135,8 +175,8 @@ def patch_training():
 
 
 def enable_stock_muon():
+    """Returns a factory for it."""
     from emerging_optimizers import soap
-    from megatron.training import training
 
     # Megatron 0.21 turns its Muon off unless it finds a module that emerging-optimizers 0.3 names otherwise.
     sys.modules["emerging_optimizers.legacy_soap"] = soap
@@ -148,7 +188,7 @@ def enable_stock_muon():
         config.bf16 = True  # or its distributed Muon never reads main_grad; fp32 weights stay as they are
         return optimizer.get_megatron_optimizer(config, *arguments, **keywords)
 
-    training.get_megatron_optimizer = get_optimizer
+    return get_optimizer
 
 
 def fuse_gradient_accumulation():

@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import io
 import os
+import re
 import sys
 from dataclasses import dataclass, field
 
@@ -39,6 +40,7 @@ MODEL = f"""--num-layers 2 --hidden-size 32 --ffn-hidden-size 48 --num-attention
 --micro-batch-size 2 --global-batch-size 8 --train-iters {STEPS} --eval-iters 0 --eval-interval 1000 --log-interval 1
 --optimizer muon --muon-fp32-matmul-prec high --lr 3e-3 --min-lr 3e-4 --lr-decay-style cosine --lr-warmup-iters 2
 --weight-decay 0.1 --clip-grad 0.8"""
+GPT = "--gpt"  # our own flag, for GPTModel in place of HybridModel
 CPU = """--transformer-impl local --use-cpu-initialization --distributed-backend gloo --attention-dropout 0
 --hidden-dropout 0 --no-masked-softmax-fusion --no-bias-swiglu-fusion --no-bias-gelu-fusion --no-bias-dropout-fusion
 --no-rope-fusion --no-persist-layer-norm --no-gradient-accumulation-fusion --num-workers 0 --no-load-rng --no-save-rng
@@ -51,6 +53,7 @@ class Run:
 
     losses: list = field(default_factory=list)
     norms: list = field(default_factory=list)
+    zeros: list = field(default_factory=list)
     first: dict = field(default_factory=dict)  # the weights before the first step
     last: dict = field(default_factory=dict)
     optimizer: str = ""
@@ -85,6 +88,7 @@ def record():
         result = plain_step(forward, data, model, optimizer, *more, **keywords)
         run.losses += [float(loss) for key, loss in result[0].items() if key == "lm loss"]
         run.norms.append(float(result[5]))
+        run.zeros.append(result[6])
         return result
 
     def decide(model, optimizer, scheduler, iteration, *more, **keywords):
@@ -106,22 +110,35 @@ def enter(command):
     return record()
 
 
+def with_pattern(flags):
+    """Gives a HybridModel the layers and virtual stages that these flags would give a GPTModel."""
+    if GPT in flags:
+        return flags.replace(GPT, "")
+    virtual, layers = (
+        "--num-layers-per-virtual-pipeline-stage 1",
+        int(re.findall(r"--num-layers (\d+)", flags)[-1]),
+    )
+    pattern = ("|" if virtual in flags else "").join(["*E" if "--num-experts" in flags else "*-"] * layers)
+    return f"{flags.replace(virtual, '')} --num-layers {2 * layers} --hybrid-layer-pattern {pattern}"
+
+
 def pretrain(ranks, flags, ours=True, prepare=None, base=MODEL, **options):
     """`prepare(example)` runs first on each rank. `options` go to install()."""
 
     def body():
-        run, example = enter([str(EXAMPLE), *f"{base} {flags}".split()]), load_example()
+        run, example = enter([str(EXAMPLE), *with_pattern(f"{base} {flags}").split()]), load_example()
         if ours:
             canzona.megatron.install(**options)
         else:
-            on_cpu.enable_stock_muon()
+            training.get_megatron_optimizer = on_cpu.enable_stock_muon()
         if prepare:
             prepare(example)
         try:
             example.main()
         except SystemExit as end:  # --exit-interval
             assert not end.code
-        assert not run.norms or run.optimizer.startswith("canzona" if ours else "megatron")
+        is_ours = ours and "--optimizer adam" not in flags
+        assert not run.norms or run.optimizer.startswith("canzona" if is_ours else "megatron")
         return run
 
     return fork(ranks, body, timeout=120)
@@ -146,6 +163,9 @@ def differences(ours, stock):
 
 def assert_tracks(ours, stock, limits=ROUNDING):
     found = differences(ours, stock)
+    assert all(
+        mine.zeros == theirs.zeros[-len(mine.zeros) :] for mine, theirs in zip(ours, stock, strict=True)
+    )
     print(
         f"\ndifferences in {os.environ.get('PYTEST_CURRENT_TEST')}:",
         "loss {:.1e}, gradient norm {:.1e}, weights {:.1e}".format(*found),

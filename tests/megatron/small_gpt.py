@@ -3,7 +3,8 @@
 import on_cpu
 import pytest
 import torch
-from megatron.core import parallel_state
+import torch.distributed.checkpoint as dcp
+from megatron.core import dist_checkpointing, parallel_state
 from megatron.core.distributed import DistributedDataParallelConfig, finalize_model_grads
 from megatron.core.models.gpt import GPTModel
 from megatron.core.models.gpt.gpt_layer_specs import get_gpt_decoder_block_spec
@@ -31,6 +32,7 @@ SIZES = {
     "hidden_dropout": 0.0,
     "attention_dropout": 0.0,
 }
+OVERLAP = {"overlap_grad_reduce": True, "overlap_param_gather": True, "bucket_size": 3000}
 MUON = {"optimizer": "muon", "lr": 3e-3, "muon_tp_mode": "duplicated", "muon_fp32_matmul_prec": "highest"}
 
 
@@ -65,7 +67,7 @@ def gpt(tied=True, **changes):
 
 
 def wrap(model, **options):
-    ddp_config = DistributedDataParallelConfig(grad_reduce_in_fp32=True, **options)
+    ddp_config = DistributedDataParallelConfig(**{"grad_reduce_in_fp32": True} | options)
     return canzona.megatron.DistributedDataParallel(model.config, ddp_config, model)
 
 
@@ -87,10 +89,44 @@ def backward(chunk, step):
     (loss(chunk, seed + 1) / 2).backward()
 
 
+def sharded(chunk, optimizer, is_loading=False, **metadata):
+    model = chunk.module.sharded_state_dict(metadata=metadata)
+    return {"model": model, "optimizer": optimizer.sharded_state_dict(model, is_loading)}
+
+
+def save(chunk, optimizer, folder, **metadata):
+    folder.mkdir(exist_ok=True)
+    dist_checkpointing.save(sharded(chunk, optimizer, **metadata), folder)
+
+
+def load(chunk, optimizer, folder, **metadata):
+    loaded = dist_checkpointing.load(sharded(chunk, optimizer, True, **metadata), folder)
+    chunk.load_state_dict(loaded["model"])
+    optimizer.load_state_dict(loaded["optimizer"])
+
+
+def tensors_in(folder):
+    """Every whole tensor of a checkpoint, read without Megatron."""
+    reader = dcp.FileSystemReader(folder)
+    entries = reader.read_metadata().state_dict_metadata.items()
+    found = {
+        key: torch.full(e.size, torch.nan, dtype=e.properties.dtype)
+        for key, e in entries
+        if hasattr(e, "size")
+    }
+    dcp.load(found, storage_reader=reader, no_dist=True)
+    return found
+
+
+def assert_same(ours, theirs, tolerance=0.0):
+    for one, other in zip(ours, theirs, strict=True):
+        torch.testing.assert_close(one, other, rtol=0, atol=tolerance)
+
+
 def train(chunk, optimizer, steps):
     for step in steps:
         backward(chunk, step)
         finalize_model_grads([chunk])
         assert optimizer.step()[0]
     chunk.start_param_sync(force_sync=True)
-    return [p.detach().clone() for p in chunk.parameters()]
+    return [p.detach().float().clone().to(p.dtype) for p in chunk.parameters()]

@@ -1,11 +1,12 @@
 """Runs that stop halfway and go on from a checkpoint, under Megatron's `pretrain`."""
 
 import pytest
+import small_gpt
 import torch
-import torch.distributed.checkpoint as dcp
 from runs import (
     DISTRIBUTED,
     EP,
+    GPT,
     GRAM_ROUNDING,
     MOE,
     OVERLAP,
@@ -15,6 +16,7 @@ from runs import (
     UNTIED,
     VPP,
     assert_tracks,
+    differences,
     pretrain,
 )
 from small_gpt import long
@@ -22,6 +24,7 @@ from small_gpt import long
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 
 RESHARDABLE = f"{DISTRIBUTED} --dist-ckpt-optim-fully-reshardable"
+TORCH = "--ckpt-format torch"
 HALF = STEPS // 2
 
 
@@ -34,16 +37,7 @@ def halfway(folder):
 
 
 def tensors_in(folder, step):
-    """Every whole tensor of a checkpoint, read without Megatron."""
-    reader = dcp.FileSystemReader(folder / f"iter_{step:07d}")
-    entries = reader.read_metadata().state_dict_metadata.items()
-    found = {
-        key: torch.full(e.size, torch.nan, dtype=e.properties.dtype)
-        for key, e in entries
-        if hasattr(e, "size")
-    }
-    dcp.load(found, storage_reader=reader, no_dist=True)
-    return found
+    return small_gpt.tensors_in(folder / f"iter_{step:07d}")
 
 
 def assert_close(ours, theirs, limit=2e-4):
@@ -60,6 +54,7 @@ def assert_close(ours, theirs, limit=2e-4):
         pytest.param(4, f"{PP} {RESHARDABLE}", id="pp2-dp2", marks=long),
         pytest.param(4, f"{EP} {TP} {RESHARDABLE} --sequence-parallel", id="ep2-etp2", marks=long),
         pytest.param(2, TP, id="not-distributed", marks=long),
+        pytest.param(4, f"{TP} {RESHARDABLE} --muon-tp-mode blockwise", id="blockwise", marks=long),
     ],
 )
 def test_switches_from_stock_muon_halfway(tmp_path, ranks, flags):
@@ -87,7 +82,7 @@ def test_switches_from_stock_muon_halfway(tmp_path, ranks, flags):
                     (4, EP),
                     (4, f"{MOE} {TP} --sequence-parallel"),
                 ),
-                ("multi-token", f"{OVERLAP} {UNTIED} --mtp-num-layers 1", (2, PP), (2, "")),
+                ("multi-token", f"{OVERLAP} {UNTIED} {GPT} --mtp-num-layers 1", (2, PP), (2, "")),
             ]
         ),
     ],
@@ -100,6 +95,40 @@ def test_resumes_on_another_topology(tmp_path, model, before, after):
     )
     assert resumed[-1].losses == pytest.approx(whole[-1].losses[HALF:], abs=1e-5)
     assert_close(tensors_in(tmp_path / "resumed", STEPS), tensors_in(tmp_path / "whole", STEPS))
+
+
+@pytest.mark.parametrize(
+    ("flags", "before", "after"),
+    [
+        pytest.param("", 2, 1, id="dp2-to-one"),
+        pytest.param(TP, 4, 2, id="dp2-tp2-to-tp2", marks=long),
+        pytest.param(f"{EP} --moe-aux-loss-coeff 0", 4, 2, id="ep2", marks=long),
+        pytest.param(PP, 2, 4, id="pp2-to-dp2", marks=long),
+    ],
+)
+def test_resumes_from_torch_format_under_another_dp(tmp_path, flags, before, after):
+    whole = pretrain(before, f"{flags} {TORCH} {saving(tmp_path)}")
+    resumed = pretrain(after, f"{flags} {TORCH} {halfway(tmp_path)}")
+    assert_tracks([resumed[0], resumed[-1]], [whole[0], whole[-1]])
+
+
+@long
+def test_torch_format_tracks_stock_muon(tmp_path):
+    flags = f"{TORCH} --overlap-grad-reduce"
+    pretrain(2, f"{flags} {saving(tmp_path / 'ours')} --exit-interval {HALF}")
+    stock = pretrain(2, f"{flags} {saving(tmp_path / 'stock')}", ours=False)
+    assert_tracks(pretrain(2, f"{flags} {halfway(tmp_path / 'ours')}"), stock)
+    with pytest.raises(AssertionError, match="Megatron's own state must be in ckpt_format 'torch_dist'"):
+        pretrain(2, f"{flags} {halfway(tmp_path / 'stock')}")
+
+
+@long
+@pytest.mark.parametrize(
+    "flags", ["--optimizer soap", "--optimizer adaptive_muon", "--muon-scalar-optimizer lion"]
+)
+def test_other_optimizers_resume_exactly(tmp_path, flags):
+    whole = pretrain(2, f"{flags} {TP} {saving(tmp_path)}")
+    assert differences(pretrain(2, f"{flags} {TP} {halfway(tmp_path)}"), whole) == (0, 0, 0)
 
 
 @long

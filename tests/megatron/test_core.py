@@ -1,7 +1,9 @@
 """The wrapper and the optimizer with megatron-core alone."""
 
 import dataclasses
+import io
 import json
+import warnings
 from unittest import mock
 
 import on_cpu
@@ -9,16 +11,31 @@ import pytest
 import torch
 import torch.distributed as dist
 from forks import fork, on_ranks
-from megatron.core import dist_checkpointing
 from megatron.core.dist_checkpointing.dict_utils import nested_values
 from megatron.core.distributed import finalize_model_grads
 from megatron.core.optimizer import OptimizerConfig
 from megatron.core.optimizer.qk_clip import clip_qk
-from small_gpt import MUON, backward, gpt, long, loss, optimizer_for, start, train, wrap
+from small_gpt import (
+    MUON,
+    OVERLAP,
+    assert_same,
+    backward,
+    gpt,
+    load,
+    long,
+    loss,
+    optimizer_for,
+    save,
+    sharded,
+    start,
+    tensors_in,
+    train,
+    wrap,
+)
 
 import canzona
+from harness import ROOT
 
-OVERLAP = {"overlap_grad_reduce": True, "overlap_param_gather": True, "bucket_size": 3000}
 CONFIG = {
     "model_type": "qwen3_moe",
     "vocab_size": 256,
@@ -33,11 +50,6 @@ CONFIG = {
     "mlp_only_layers": [0],
     "tie_word_embeddings": True,
 }
-
-
-def assert_same(ours, theirs, tolerance=0.0):
-    for one, other in zip(ours, theirs, strict=True):
-        torch.testing.assert_close(one, other, rtol=0, atol=tolerance)
 
 
 @on_ranks(2)
@@ -164,10 +176,6 @@ def test_inf_on_one_rank_skips_the_step_or_stops_the_run():
 def test_bf16_resumes_exactly_after_a_visit_to_another_topology(tmp_path, apart, settings):
     """With `apart`, each layer and each half of fc1 has a key of its own. NorMuon adds state that stock lacks."""
 
-    def sharded(chunk, optimizer, is_loading=False):
-        model = chunk.module.sharded_state_dict(metadata={"singleton_local_shards": apart})
-        return {"model": model, "optimizer": optimizer.sharded_state_dict(model, is_loading)}
-
     def stage(tp, source, target, steps):
         start(tp=tp)
         chunk = wrap(gpt(bf16=True), **OVERLAP)
@@ -175,14 +183,11 @@ def test_bf16_resumes_exactly_after_a_visit_to_another_topology(tmp_path, apart,
             chunk, {"muon_momentum": 0.5 if source else 0.9}, settings=settings
         )  # the checkpoint's wins
         if source:
-            loaded = dist_checkpointing.load(sharded(chunk, optimizer, True), tmp_path / source)
-            chunk.load_state_dict(loaded["model"])
-            optimizer.load_state_dict(loaded["optimizer"])
+            load(chunk, optimizer, tmp_path / source, singleton_local_shards=apart)
         else:
             train(chunk, optimizer, [0, 1])
         if target:
-            (tmp_path / target).mkdir(exist_ok=True)
-            dist_checkpointing.save(sharded(chunk, optimizer), tmp_path / target)
+            save(chunk, optimizer, tmp_path / target, singleton_local_shards=apart)
         return [p.float().numpy() for p in train(chunk, optimizer, steps)]
 
     whole = fork(2, lambda: stage(2, None, "tp2", [2, 3]))
@@ -190,6 +195,71 @@ def test_bf16_resumes_exactly_after_a_visit_to_another_topology(tmp_path, apart,
     resumed = fork(2, lambda: stage(2, "dp2", None, [2, 3]))
     for ours, theirs in zip(resumed, whole, strict=True):
         assert_same(ours, theirs)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_loads_the_state_of_an_earlier_release(tmp_path):
+    """It is from TP 2 with whole matrices, and is saved again from a run that updates each shard alone."""
+    sample = ROOT / "tests" / "samples" / "megatron-state-v1"
+
+    def body():
+        start(tp=2)
+        sizes = {"bf16": True, "num_layers": 1, "hidden_size": 8, "ffn_hidden_size": 8, "kv_channels": 2}
+        chunk = wrap(gpt(**sizes))
+        optimizer = optimizer_for(chunk, settings={"normalize_rows": True})
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*blockwise")
+            load(chunk, optimizer, sample)
+        assert (
+            optimizer.param_groups[0]["momentum"] == 0.8
+            and sharded(chunk, optimizer)["optimizer"]["step"] == 2
+        )
+        save(chunk, optimizer, tmp_path / "again")
+
+        chunk = wrap(gpt(**sizes))
+        optimizer = optimizer_for(chunk, {"muon_tp_mode": "blockwise"})
+        with pytest.warns(RuntimeWarning, match="as 1 shards.*this one has 2"):
+            load(chunk, optimizer, sample)
+        save(chunk, optimizer, tmp_path / "blockwise")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*blockwise")
+            load(chunk, optimizer, tmp_path / "blockwise")
+
+    fork(2, body)
+    old, again, blockwise = map(tensors_in, (sample, tmp_path / "again", tmp_path / "blockwise"))
+    assert old.keys() == again.keys() > blockwise.keys() and any(
+        "momentum_buffer" in key for key in blockwise
+    )
+    assert all(torch.equal(values, old[key]) for key, values in [*again.items(), *blockwise.items()])
+
+
+@on_ranks(2)
+def test_a_state_dict_needs_all_replicas_and_a_model_of_two_types_can_be_saved():
+    start()
+
+    def mixed():
+        model = gpt(bf16=True)
+        norm = model.module.decoder.final_layernorm.float()
+        norm.register_forward_pre_hook(lambda _, inputs: inputs[0].float())
+        norm.register_forward_hook(lambda _module, _inputs, output: output.bfloat16())
+        chunk = wrap(model, grad_reduce_in_fp32=False, check_for_nan_in_grad=True)
+        return chunk, optimizer_for(chunk)
+
+    chunk, optimizer = mixed()
+    assert all(p.main_grad.dtype == p.dtype for p in chunk.parameters())
+    train(chunk, optimizer, [0])
+    with pytest.raises(canzona.Error, match="consolidate_state_dict"):
+        optimizer.state_dict()
+    optimizer.consolidate_state_dict()
+    file = [io.BytesIO()]
+    if dist.get_rank() == 0:
+        torch.save([chunk.state_dict(), optimizer.state_dict()], file[0])
+    dist.broadcast_object_list(file)
+    expected = train(chunk, optimizer, [1])
+    chunk, optimizer = mixed()
+    for loader, state in zip((chunk, optimizer), torch.load(io.BytesIO(file[0].getvalue())), strict=True):
+        loader.load_state_dict(state)
+    assert_same(train(chunk, optimizer, [1]), expected)
 
 
 @on_ranks(4)
@@ -225,11 +295,11 @@ def test_refuses_options_by_name():
     known = {field.name for field in dataclasses.fields(OptimizerConfig)}
     refused = {
         "optimizer": "adam",
-        "muon_tp_mode": "blockwise",
+        "muon_tp_mode": "other",
         "muon_scale_mode": "other",
         "muon_fp32_matmul_prec": "low",
         "muon_coefficient_type": "custom",
-        "muon_scalar_optimizer": "lion",
+        "muon_scalar_optimizer": "sgd",
         "muon_from_a_later_release": True,
         "decoupled_weight_decay": False,
         "fp16": True,
@@ -238,7 +308,6 @@ def test_refuses_options_by_name():
         "optimizer_cpu_offload": True,
         "optimizer_cuda_graph": True,
         "overlap_param_gather_with_optimizer_step": True,
-        "log_num_zeros_in_grad": True,
         "grad_norm_skip_threshold": 10.0,
         "embedding_min_norm": 0.1,
         "dsa_indexer_clip_grad": 1.0,
@@ -247,16 +316,25 @@ def test_refuses_options_by_name():
         config = on_cpu.changed(OptimizerConfig(**MUON), **{name: refused[name]})
         with pytest.raises(canzona.Error, match=f"{name} is "):
             canzona.megatron.Optimizer(config, [chunk])
-    for name in ("fp8_param_gather", "nccl_ub", "use_megatron_fsdp", "num_distributed_optimizer_instances"):
+    for name in ("use_megatron_fsdp", "num_distributed_optimizer_instances"):
         with pytest.raises(canzona.Error, match=f"{name} is "):
             canzona.megatron.DistributedDataParallel(
                 chunk.config, on_cpu.changed(chunk.ddp_config, **{name: 2}), chunk.module
             )
-    for name, value in {"cuda_graph_impl": "local", "delay_wgrad_compute": True, "fp8_param": True}.items():
+    for name, value in {"cuda_graph_impl": "full_iteration", "moe_single_grouped_weight": True}.items():
         with pytest.raises(canzona.Error, match=f"{name} is "):
             canzona.megatron.DistributedDataParallel(
                 on_cpu.changed(chunk.config, **{name: value}), chunk.ddp_config, chunk.module
             )
+    for optimizer, name, value in [
+        ("soap", "soap_use_kl_shampoo", False),
+        ("adaptive_muon", "adaptive_muon_moment2_method", "normuon"),
+    ]:
+        config = on_cpu.changed(OptimizerConfig(**MUON), optimizer=optimizer, **{name: value})
+        with pytest.raises(canzona.Error, match=f"{name} is "):
+            canzona.megatron.Optimizer(config, [chunk])
+    with pytest.raises(canzona.Error, match="only one of them updates each TP shard alone"):
+        optimizer_for(chunk, {"muon_tp_mode": "blockwise"}, plan=optimizer_for(wrap(gpt())).plan)
     with pytest.raises(canzona.Error, match="plan_options has split"):
         optimizer_for(chunk, plan_options={"split": "all"})
     with pytest.raises(canzona.Error, match="no gradient buffer yet"):

@@ -4,7 +4,6 @@ import os
 import re
 import runpy
 import shlex
-import sys
 
 import pytest
 import torch
@@ -43,15 +42,6 @@ def test_pretrain(tmp_path, with_plan):
         assert len(run.losses) == 4 and run.losses[-1] < run.losses[0]
 
     fork(ranks, body)
-
-
-def test_install_says_what_it_lacks():
-    def body():
-        sys.modules["megatron.training.training"] = None
-        with pytest.raises(canzona.Error, match=r"megatron-core 0\.21"):
-            canzona.megatron.install()
-
-    fork(1, body)
 
 
 def test_core_alone(tmp_path):

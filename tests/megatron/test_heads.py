@@ -4,13 +4,12 @@ import pytest
 import torch
 from megatron.core.optimizer import qk_clip
 from megatron.core.transformer.dot_product_attention import DotProductAttention
-from megatron.core.utils import unwrap_model
-from runs import MODEL, OVERLAP, STEPS, TP, assert_tracks, differences, pretrain
+from runs import GPT, MODEL, OVERLAP, STEPS, TP, assert_tracks, differences, pretrain
 from small_gpt import LONG, long
 
 LATENT = MODEL.replace("--group-query-attention", "").replace("--num-query-groups 2", "") + (
     " --multi-latent-attention --kv-lora-rank 12 --qk-head-dim 8 --qk-pos-emb-head-dim 4 --v-head-dim 6"
-    " --rope-type rope"
+    f" --rope-type rope {GPT}"
 )
 PER_HEAD, SPLIT_MLA = "--muon-split-qkv-per-head", "--muon-split-mla-qkv"
 
@@ -32,7 +31,7 @@ def with_logits(example):
     arguments.is_te_min_version = lambda *_: True
     # Megatron looks for the layers inside a Float16Module, which an fp32 model lacks.
     qk_clip._iter_qk_clip_modules = lambda chunk: [
-        layer.self_attention for layer in unwrap_model(chunk).decoder.layers
+        module for module in chunk.modules() if hasattr(module, "clip_qk")
     ]
 
 

@@ -5,12 +5,18 @@ import sys
 import on_cpu
 import pytest
 import runs
+import stand_ins
 from megatron.core import parallel_state
 from megatron.core.models.gpt import GPTModel
 from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec
+from megatron.core.models.hybrid.hybrid_model import HybridModel
+from megatron.core.optimizer import OptimizerConfig
+from megatron.core.pipeline_parallel import schedules
 from megatron.core.tensor_parallel import ColumnParallelLinear
-from runs import EP, MOE, OVERLAP, PP, TP, UNTIED, VPP, assert_tracks, pretrain
+from runs import EP, GPT, MOE, OVERLAP, PP, TP, UNTIED, VPP, assert_tracks, pretrain
 from small_gpt import long
+
+BLOCKWISE, ZEROS = "--muon-tp-mode blockwise", "--log-num-zeros-in-grad"
 
 
 def compare(ranks, flags, prepare=None, limits=runs.ROUNDING, **more):
@@ -46,16 +52,49 @@ def with_provider(example):
     example.pretrain = lambda *arguments: plain(*arguments, model_provider=provider)
 
 
-def partly_frozen(example):
-    plain = GPTModel.__init__
+def edited(edit):
+    """A `prepare` that gives each new model to `edit`."""
 
-    def make(self, *arguments, **keywords):
-        plain(self, *arguments, **keywords)
-        for name, parameter in self.named_parameters():
-            parameter.requires_grad = "linear_proj" not in name and "input_layernorm" not in name
-            parameter.use_muon = "linear_fc2" not in name
+    def prepare(example):
+        plain = HybridModel.__init__
 
-    GPTModel.__init__ = make
+        def make(self, *arguments, **keywords):
+            plain(self, *arguments, **keywords)
+            edit(self)
+
+        HybridModel.__init__ = make
+
+    return prepare
+
+
+@edited
+def partly_frozen(model):
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad = "linear_proj" not in name and "input_layernorm" not in name
+        parameter.use_muon = "linear_fc2" not in name
+
+
+def delayed(example):
+    """The flag itself asks for Transformer Engine, so the wrapper's config gets it later."""
+    plain, backward, late = example.pretrain, schedules.backward_step, []
+
+    def pretrain(config, *more):
+        config.ddp.delay_wgrad_compute = runs.training.get_args().delay_wgrad_compute = True
+        plain(config, *more)
+
+    def backward_step(*arguments, **keywords):
+        result = backward(*arguments, **keywords)
+        for linear in late:
+            linear.backward_dw()
+        return result
+
+    example.pretrain, schedules.backward_step = pretrain, backward_step
+    edited(lambda model: late.extend(stand_ins.delay_weight_gradients(model)))(example)
+
+
+def large_soap_eps(example):
+    """At its own eps, the stock SOAP differs from itself by far more than rounding."""
+    OptimizerConfig.soap_eps = 1e-2
 
 
 def cut_sequences(example):
@@ -71,12 +110,23 @@ def cut_sequences(example):
 @pytest.mark.parametrize(
     ("ranks", "flags", "prepare"),
     [
-        pytest.param(4, f"{TP} {OVERLAP} --sequence-parallel --qk-layernorm", fused, id="dp2-tp2"),
-        pytest.param(2, f"{PP} {OVERLAP} --calculate-per-token-loss", with_provider, id="pp2"),
+        pytest.param(4, f"{TP} {OVERLAP} {ZEROS} --sequence-parallel --qk-layernorm", fused, id="dp2-tp2"),
+        pytest.param(2, f"{PP} {OVERLAP} {GPT} --calculate-per-token-loss", with_provider, id="pp2"),
+        pytest.param(2, f"{TP} {BLOCKWISE} {ZEROS} {UNTIED}", None, id="blockwise"),
         *(
             pytest.param(ranks, flags, prepare, id=name, marks=long)
             for name, ranks, flags, prepare in [
-                ("pp2-dp2", 4, f"{PP} {OVERLAP} --calculate-per-token-loss", with_provider),
+                ("pp2-dp2", 4, f"{PP} {OVERLAP} {ZEROS} --calculate-per-token-loss", None),
+                (
+                    "blockwise-experts",
+                    4,
+                    f"{EP} {TP} {OVERLAP} {BLOCKWISE} {ZEROS} --sequence-parallel",
+                    None,
+                ),
+                ("blockwise-cuts-groups", 4, f"--tensor-model-parallel-size 4 {BLOCKWISE}", None),
+                ("blockwise-heads", 2, f"{TP} {BLOCKWISE} --muon-split-qkv-per-head", None),
+                ("delayed", 2, OVERLAP, delayed),
+                ("lion", 4, f"{TP} {OVERLAP} --muon-scalar-optimizer lion", None),
                 ("one-rank", 1, "", None),
                 ("tp2-plain", 4, f"{TP} {UNTIED} --use-distributed-optimizer", None),
                 ("tp4-cuts-groups", 4, "--tensor-model-parallel-size 4", None),
@@ -87,10 +137,15 @@ def cut_sequences(example):
                 (
                     "layout",
                     4,
-                    f"{PP} {OVERLAP} --num-layers 4 --pipeline-model-parallel-layout E|ttt|t|L",
+                    f"{PP} {OVERLAP} {GPT} --num-layers 4 --pipeline-model-parallel-layout E|ttt|t|L",
                     None,
                 ),
-                ("uneven-stages", 2, f"{PP} --num-layers 3 --decoder-first-pipeline-num-layers 1", None),
+                (
+                    "uneven-stages",
+                    2,
+                    f"{PP} {GPT} --num-layers 3 --decoder-first-pipeline-num-layers 1",
+                    None,
+                ),
                 (
                     "recompute",
                     2,
@@ -113,7 +168,7 @@ def cut_sequences(example):
                 ),
                 ("ep1-etp2", 4, f"{MOE} --expert-tensor-parallel-size 2", None),
                 ("ep2-pp2", 4, f"{EP} {PP} --calculate-per-token-loss", None),
-                ("multi-token", 4, f"{PP} {OVERLAP} --mtp-num-layers 1", None),
+                ("multi-token", 4, f"{PP} {OVERLAP} {GPT} --mtp-num-layers 1", None),
                 (
                     "no-split",
                     2,
@@ -129,7 +184,7 @@ def cut_sequences(example):
                     None,
                 ),
                 ("frozen", 4, f"{PP} {OVERLAP}", partly_frozen),
-                ("empty-stage", 4, f"{PP} {OVERLAP} --pipeline-model-parallel-layout Et|t||L", None),
+                ("empty-stage", 4, f"{PP} {OVERLAP} {GPT} --pipeline-model-parallel-layout Et|t||L", None),
                 ("ep2-virtual", 4, f"{EP} {VPP} {OVERLAP} --no-align-grad-reduce", None),
                 ("rerun", 2, f"{OVERLAP} --rerun-mode report_determinism_stats", None),
                 ("mup", 2, "--use-mup --mup-base-hidden-size 16 --muon-scale-mode unit_rms_norm", None),
@@ -146,6 +201,39 @@ def cut_sequences(example):
 def test_tracks_stock_muon(ranks, flags, prepare):
     stock = compare(ranks, flags, prepare)
     assert len(stock[0].norms) == runs.STEPS
+    assert ZEROS not in flags or UNTIED not in flags or stock[0].zeros[0] > 1000  # the rows of unseen tokens
+
+
+@pytest.mark.parametrize(
+    ("ranks", "flags", "prepare"),
+    [
+        pytest.param(2, f"{TP} --optimizer adaptive_muon --muon-scalar-optimizer lion", None, id="adamuon"),
+        *(
+            pytest.param(*case, id=name, marks=long)
+            for name, *case in [
+                ("adamuon-blockwise", 4, f"{TP} {OVERLAP} {BLOCKWISE} --optimizer adaptive_muon", None),
+                ("soap-tp2", 2, f"{TP} --optimizer soap", large_soap_eps),
+                ("soap-dp2", 2, f"{OVERLAP} --optimizer soap", large_soap_eps),
+            ]
+        ),
+    ],
+)
+def test_tracks_megatrons_other_optimizers(ranks, flags, prepare):
+    compare(ranks, f"{flags} --muon-extra-scale-factor 0.2", prepare)
+
+
+@long
+def test_adam_stays_stock():
+    flags = f"{OVERLAP} --optimizer adam"
+    assert runs.differences(pretrain(2, flags), pretrain(2, flags, ours=False, prepare=plain_factory)) == (
+        0,
+        0,
+        0,
+    )
+
+
+def plain_factory(example):
+    runs.training.get_megatron_optimizer = on_cpu.optimizer.get_megatron_optimizer
 
 
 @long
@@ -166,7 +254,7 @@ def test_matrices_that_the_tp_group_updates_together():
 @long
 def test_deferred_gradient_of_the_head():
     """Megatron's own overlap reduces that gradient before it is complete, so its run goes without deferral."""
-    flags = f"{PP} {OVERLAP}"
+    flags = f"{PP} {OVERLAP} {GPT}"
     ours = pretrain(4, f"{flags} --defer-embedding-wgrad-compute", prepare=deferred)
     assert_tracks(ours, pretrain(4, flags, ours=False))
 
@@ -176,14 +264,25 @@ def test_bf16():
     compare(4, f"{TP} {OVERLAP} --bf16 --muon-fp32-matmul-prec medium", fused, limits=(2e-2, 5e-2, 0.2))
 
 
+@long
+def test_bf16_gradients():
+    flags = f"{OVERLAP} --bf16 --grad-reduce-in-bf16"
+    ours = pretrain(2, flags)
+    assert '"gradient_dtype": "bf16"' in ours[0].plan
+    assert_tracks(ours, pretrain(2, flags, ours=False), (2e-2, 5e-2, 0.2))
+
+
+@long
+def test_quantised_weights():
+    compare(2, "--bf16", edited(stand_ins.quantize), limits=(2e-2, 5e-2, 0.2))
+
+
 @pytest.mark.parametrize(
     ("flags", "name"),
     [
         ("--save-wgrads-interval 1 --save {}", "save_wgrads_interval"),
-        pytest.param("--ckpt-format torch --save {}", "ckpt_format", marks=long),
-        pytest.param("--log-num-zeros-in-grad", "log_num_zeros_in_grad", marks=long),
-        pytest.param("--optimizer adam", "optimizer", marks=long),
-        pytest.param("--mtp-num-layers 1 --mtp-detach-heads", "mtp_detach_heads", marks=long),
+        pytest.param("--optimizer lion", "optimizer", marks=long),
+        pytest.param(f"{GPT} --mtp-num-layers 1 --mtp-detach-heads", "mtp_detach_heads", marks=long),
     ],
 )
 def test_refuses_flags_by_name(tmp_path, flags, name):
@@ -194,14 +293,9 @@ def test_refuses_flags_by_name(tmp_path, flags, name):
 def test_refuses_a_layout_that_a_model_declares_for_itself():
     from megatron.core.transformer.qkv_layout import QKVLayout  # not in 0.16.1
 
-    def declare(_):
-        plain = GPTModel.__init__
-
-        def make(self, *arguments, **keywords):
-            plain(self, *arguments, **keywords)
-            self.decoder.layers[0].mlp.linear_fc1.weight.qkv_layout = QKVLayout(1, (48, 48), (48, 48))
-
-        GPTModel.__init__ = make
+    @edited
+    def declare(model):
+        model.decoder.layers[1].mlp.linear_fc1.weight.qkv_layout = QKVLayout(1, (48, 48), (48, 48))
 
     with pytest.raises(AssertionError, match=r"linear_fc1\.weight. declares a qkv_layout"):
         pretrain(1, "", prepare=declare)

@@ -1,4 +1,4 @@
-"""Megatron's Muon, run by Canzona: `install()` for `pretrain`, or the two classes for megatron-core alone."""
+"""Megatron's Muon, run by Canzona: `install()` for `pretrain` and the frameworks, or the two classes by hand."""
 
 from ._install import install
 from ._optimizer import Optimizer

@@ -1,7 +1,7 @@
 # mypy: disable-error-code="import-untyped"
 """The state as dist_checkpointing's sharded tensors, under the keys of Megatron's fully reshardable form."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,22 +21,15 @@ from ..torch._fields.pieces import Block
 from ..torch._fields.state import State
 from ..torch._owning.setup import Setup
 from ..torch._owning.storage import Slot
-from ..torch._ranks.engine import Engine
 from . import _places
+from ._engine import Engine
 from ._grid import Grid
+from ._saved import dicts
+from ._storage import is_quantized
 
+_Pieces = list[tuple[Slot, _runtime.State]]
 _FORM = "distrib_optim_sharding_type"
 _KINDS = {"momentum": "momentum_buffer", "exp_avg": "exp_avg", "exp_avg_sq": "exp_avg_sq"}
-_GROUP_IDENTITY = (
-    "optimizer",
-    "wd_mult",
-    "lr_mult",
-    "start_wd",
-    "end_wd",
-    "default_config",
-    "is_dsa_indexer",
-)
-_GROUP_VALUES = ("max_lr", "min_lr", "lr", "weight_decay", "momentum", "betas", "eps")
 
 
 @dataclass
@@ -47,29 +40,24 @@ class _Room:
     views: dict[str, torch.Tensor]  # into those, for each part
 
 
-def _dicts(tree: Any) -> Iterator[Mapping[Any, Any]]:
-    """Megatron nests the states of its chained optimizers in several ways."""
-    if isinstance(tree, Mapping):
-        yield tree
-    for branch in tree.values() if isinstance(tree, Mapping) else tree if isinstance(tree, list) else ():
-        yield from _dicts(branch)
-
-
-def _saved_step(saved: Mapping[Any, Any]) -> int:
-    steps = {int(d[key]) for d in _dicts(saved) for key in ("step", "common_step") if d.get(key) is not None}
-    if not steps:
+def _saved_step(saved: Mapping[Any, Any], counts_steps: bool) -> int:
+    steps = {int(d[key]) for d in dicts(saved) for key in ("step", "common_step") if d.get(key) is not None}
+    if counts_steps and not steps:
         raise Error("the checkpoint has no step count for Adam")
-    return max(steps)  # a group that was empty on rank 0 may have stopped counting
+    return max(steps, default=0)  # a group that was empty on rank 0 may have stopped counting
 
 
-def _restore_groups(saved: Mapping[Any, Any], groups: list[Settings]) -> None:
-    """As in Megatron, the checkpoint's settings win. Which groups exist depends on the topology."""
-    candidates = [group for d in _dicts(saved) for group in d.get("param_groups", ())]
-    for group in groups:
-        alike = [c for c in candidates if all(c.get(key) == group.get(key) for key in _GROUP_IDENTITY)]
-        if alike:
-            best = max(alike, key=lambda c: sum(c.get(key) == group.get(key) for key in _GROUP_VALUES))
-            group.update({key: best[key] for key in _GROUP_VALUES if key in best and key in group})
+def _identity(weight: torch.Tensor) -> int:
+    """The same for a parameter and its `data`. A quantised one has no address."""
+    return id(weight) if is_quantized(weight) else weight.data_ptr()
+
+
+def _is_lion(groups: list[Settings]) -> bool:
+    return any(group.get("rule") == "lion" for group in groups)
+
+
+def is_reshardable(metadata: dict[str, Any]) -> bool:
+    return bool(metadata.get(_FORM, "fully_reshardable") == "fully_reshardable")
 
 
 def declare_reshardable(metadata: dict[str, Any]) -> None:
@@ -80,7 +68,7 @@ def declare_reshardable(metadata: dict[str, Any]) -> None:
 def _require_reshardable(metadata: dict[str, Any], is_loading: bool) -> None:
     if _FORM in metadata and not is_loading:
         declare_reshardable(metadata)
-    if metadata.get(_FORM, "fully_reshardable") != "fully_reshardable":
+    if not is_reshardable(metadata):
         raise Error(
             f"the checkpoint's optimizer state is {metadata[_FORM]}, which follows Megatron's buffers. Save it once "
             "from stock Megatron with --dist-ckpt-optim-fully-reshardable, or pass --no-load-optim"
@@ -88,44 +76,49 @@ def _require_reshardable(metadata: dict[str, Any], is_loading: bool) -> None:
 
 
 class Checkpoint:
-    def __init__(self, setup: Setup, engine: Engine, slots: list[Slot], grid: Grid) -> None:
-        self._setup, self._engine, self._grid = setup, engine, grid
-        fields = State(engine(), slots).fields
-        pieces = [(slot, piece) for slot in slots for same in fields[slot].values() for piece in same]
-        self._steps = [piece for _, piece in pieces if piece.field == "step"]
-        self._pieces = [(slot, piece) for slot, piece in pieces if piece.field != "step"]
+    def __init__(
+        self, setup: Setup, engine: Engine, slots: list[Slot], grid: Grid, names: Mapping[int, str]
+    ) -> None:
+        """`names` are the parameters' own, by their ids. Those in a given plan may be others."""
+        self._setup, self._engine, self._slots, self._grid, self._names = setup, engine, slots, grid, names
 
-    def _replicas(self) -> list[int]:
+    def _list(self, runtime: _runtime.Runtime, groups: list[Settings]) -> tuple[_Pieces, _pieces.Pieces]:
+        """The state, and apart from it the step counts. Weights that have changed replace their masters."""
+        fields = State(runtime, self._slots).fields
+        pieces = [(slot, piece) for slot in self._slots for same in fields[slot].values() for piece in same]
+        unsaved = ("step", "exp_avg_sq") if _is_lion(groups) else ("step",)
+        state = [(slot, piece) for slot, piece in pieces if piece.field.rpartition("/")[2] not in unsaved]
+        return state, [piece for _, piece in pieces if piece.field.rpartition("/")[2] == "step"]
+
+    def _replicas(self, pieces: _Pieces) -> list[int]:
         """Collective. For each piece, how many lower ranks hold it too."""
-        mine = [(piece.tensor, piece.field, piece.row, piece.col) for _, piece in self._pieces]
+        mine = [(piece.tensor, piece.field, piece.row, piece.col) for _, piece in pieces]
         lower = self._setup.ranks.gather(set(mine))[: self._setup.ranks.rank]
         return [sum(key in theirs for theirs in lower) for key in mine]
 
-    def tiles(self, model_state: Any) -> dict[Slot, list[_places.Tile]]:
+    def check(self, model_state: Any) -> None:
         """Collective. Refuses a model whose checkpoint has no places for our state."""
-        with self._grid.together():
-            found = self._tiles(model_state)
-        return found
+        with self._engine.visiting() as runtime, self._grid.together():
+            self._tiles(model_state, self._list(runtime, [])[0])
 
-    def _tiles(self, model_state: Any) -> dict[Slot, list[_places.Tile]]:
+    def _tiles(self, model_state: Any, pieces: _Pieces) -> dict[Slot, list[_places.Tile]]:
         kinds = (ShardedTensor, ShardedTensorFactory)
         leaves = [leaf for leaf in nested_values(model_state) if isinstance(leaf, kinds)]
-        described = {leaf.data.data_ptr(): leaf for leaf in leaves if isinstance(leaf.data, torch.Tensor)}
+        described = {_identity(leaf.data): leaf for leaf in leaves if isinstance(leaf.data, torch.Tensor)}
         found = {}
-        for slot in dict.fromkeys(slot for slot, _ in self._pieces):
-            if slot.data.data_ptr() not in described:
+        for slot in dict.fromkeys(slot for slot, _ in pieces):
+            if (leaf := described.get(_identity(slot.parameter))) is None:
                 raise Error(f'the model\'s sharded state dict does not hold "{slot.name}" itself')
             entry = self._setup.document["manifest"]["tensors"][slot.index]
             group = self._grid.groups.expt_tp if entry.get("experts") else self._grid.groups.tp
-            found[slot] = _places.tiles(
-                described[slot.data.data_ptr()], slot.data, entry, group.rank(), group.size()
-            )
+            found[slot] = _places.tiles(leaf, slot.data, entry, group.rank(), group.size())
         return found
 
     def _kind(self, slot: Slot, field: str, metadata: Mapping[str, Any]) -> str | None:
-        if field != "master":
-            return _KINDS.get(field)
-        is_distributed_adam = _FORM in metadata and not self._setup.rank_plan.tensor(slot.index).is_matrix
+        info = self._setup.rank_plan.tensor(slot.index)
+        if field != "master":  # Megatron's keys must be filled whole, which the parts of two rules do not
+            return None if info.has_elementwise_parts else _KINDS.get(field)
+        is_distributed_adam = _FORM in metadata and not info.is_matrix
         return "param" if is_distributed_adam else "fp32_param"
 
     def _parts(
@@ -139,7 +132,8 @@ class Checkpoint:
     ) -> list[Any]:
         """Sharded tensors that are views of the block, and cover it."""
         if kind is None:  # state that Megatron's Muon does not have
-            key, values = f"optimizer.state.canzona.{slot.name}.{piece.field.replace('/', '.')}", block.values
+            name, values = self._names[id(slot.parameter)], block.values
+            key = f"optimizer.state.canzona.{name}.{piece.field.replace('/', '.')}"
             corner = (block.row, block.col)
             return [
                 ShardedTensor(
@@ -162,39 +156,38 @@ class Checkpoint:
     ) -> dict[str, Any]:
         """Collective. A copy on the CPU, or room for one."""
         _require_reshardable(metadata, is_loading)
-        runtime, replicas = self._engine(), self._replicas()
-        runtime.state()  # weights that the trainer has changed replace their masters
-        sharded, views, blocks, tiles = {}, {}, [], self.tiles(model_state)
-        with self._grid.together():
-            for number, ((slot, piece), replica) in enumerate(zip(self._pieces, replicas, strict=True)):
-                values = _pieces.read(runtime, [piece]).as_subclass(torch.Tensor)
-                block = Block(piece.row, piece.col, values, (piece.total_rows, piece.total_cols))
-                kind = self._kind(slot, piece.field.rpartition("/")[2], metadata)
-                blocks.append(values)
-                for i, part in enumerate(self._parts(slot, piece, block, tiles[slot], kind, replica)):
-                    views[f"{number}.{i}"], sharded[f"{number}.{i}"] = part.data, part
-                    part.data = part.data.clone()  # or the whole block would be written with each part
+        with self._engine.visiting() as runtime:
+            pieces, steps = self._list(runtime, groups)
+            blocks = [_pieces.read(runtime, [piece]).as_subclass(torch.Tensor) for _, piece in pieces]
+            step = max((int(_pieces.read(runtime, [piece])) for piece in steps), default=0)
+            sharded, views, replicas = {}, {}, self._replicas(pieces)
+            with self._grid.together():
+                tiles = self._tiles(model_state, pieces)
+                for number, ((slot, piece), values) in enumerate(zip(pieces, blocks, strict=True)):
+                    block = Block(piece.row, piece.col, values, (piece.total_rows, piece.total_cols))
+                    kind = self._kind(slot, piece.field.rpartition("/")[2], metadata)
+                    for i, part in enumerate(
+                        self._parts(slot, piece, block, tiles[slot], kind, replicas[number])
+                    ):
+                        views[f"{number}.{i}"], sharded[f"{number}.{i}"] = part.data, part
+                        part.data = part.data.clone()  # or the whole block would be written with each part
         if is_loading:
             return {"canzona": {"parts": sharded, "room": LocalNonpersistentObject(_Room(blocks, views))}}
-        step = max(
-            self._setup.ranks.gather(max((int(_pieces.read(runtime, [p])) for p in self._steps), default=0))
-        )
-        kept = (*_GROUP_IDENTITY, *_GROUP_VALUES)
-        settings = [{key: group[key] for key in kept if key in group} for group in groups]
-        return {"canzona": {"parts": sharded}, "step": step, "param_groups": settings}
+        return {"canzona": {"parts": sharded}, "step": max(self._setup.ranks.gather(step))}
 
-    def load(self, saved: Mapping[Any, Any], groups: list[Settings]) -> None:
-        ours = saved.get("canzona", {})
+    def load(self, saved: Any, groups: list[Settings]) -> None:
+        ours = saved.get("canzona", {}) if isinstance(saved, Mapping) else {}
         if "room" not in ours:
             raise Error(
-                "give load_state_dict what dist_checkpointing.load made of sharded_state_dict(is_loading=True)"
+                "give load_state_dict a state_dict() of Canzona's, or what dist_checkpointing.load made of "
+                "sharded_state_dict(is_loading=True). Megatron's own state must be in ckpt_format 'torch_dist'"
             )
-        step, runtime = _saved_step(saved), self._engine()
-        runtime.await_parameters(-1)
+        step = _saved_step(saved, counts_steps=not _is_lion(groups))
         for key, view in ours["room"].views.items():
             view.copy_(ours["parts"][key].view(view.shape))
-        for (_, piece), values in zip(self._pieces, ours["room"].blocks, strict=True):
-            _pieces.write(runtime, piece, values)
-        for piece in self._steps:
-            _pieces.write(runtime, piece, torch.tensor([[step]], device="cpu"))
-        _restore_groups(saved, groups)
+        with self._engine.visiting() as runtime:
+            pieces, steps = self._list(runtime, groups)
+            for (_, piece), values in zip(pieces, ours["room"].blocks, strict=True):
+                _pieces.write(runtime, piece, values)
+            for piece in steps:
+                _pieces.write(runtime, piece, torch.tensor([[step]], device="cpu"))

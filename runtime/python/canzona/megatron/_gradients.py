@@ -14,19 +14,30 @@ from typing import Any
 import torch
 from megatron.core.rerun_state_machine import get_rerun_state_machine
 
+from ..torch._describe.model import Model
 from ..torch._owning.hooks import WeakHook
-from ..torch._owning.storage import Slot, Storage
-from ..torch._ranks.engine import Engine
+from ..torch._owning.storage import Slot
+from . import _graphs, _options
+from ._engine import Engine
+from ._storage import Storage, is_freed
+
+
+def _marked_as(slots: list[Slot], mark: str) -> set[Slot]:
+    return {slot for slot in slots if getattr(slot.parameter, mark, False)}
 
 
 class MainGradients:
-    def __init__(
-        self, storage: Storage, engine: Engine, ddp_config: Any, tied: set[Slot], late: set[Slot]
-    ) -> None:
-        """`tied` are shared with other stages. `late` get more gradient after their backward pass."""
+    def __init__(self, storage: Storage, engine: Engine, config: Any, ddp_config: Any, is_tied: bool) -> None:
+        """`is_tied` says whether this stage shares its embedding with others."""
         self.accumulating: set[Slot] = set()  # those under no_sync
         self._storage, self._engine, self._config = storage, engine, ddp_config
-        self._tied, self._late = tied, late
+        self._tied = _marked_as(storage.slots, "shared_embedding") if is_tied else set()
+        self._late: set[Slot] = set()  # those that get more gradient after their backward pass
+        if config.defer_embedding_wgrad_compute:
+            self._late = _marked_as(storage.slots, "is_embedding_or_output_parameter")
+        self._has_graphs = _graphs.are_used(config)
+        # A replay of these graphs adds to main_grad as the capture did, but does not say so again.
+        self._keeps_marks = getattr(config, "cuda_graph_impl", None) == "transformer_engine"
         self._marked: set[Slot] = set()
         self._is_reduced = False
         self._is_stale = False  # whether the slices of other ranks still hold what was sent to them
@@ -36,15 +47,34 @@ class MainGradients:
         self._expected: Counter[Slot] = Counter()
         self._expose(storage.slots)
 
-    def attach(self) -> list[Any]:
-        slots = self._storage.slots
-        return [s.parameter.register_post_accumulate_grad_hook(WeakHook(self._arrive, s)) for s in slots]
+    def attach(self, model: Model) -> list[Any]:
+        """Installs the hooks, and returns the handles of those that have any."""
+        delayed = _marked_as(self._storage.slots, "skip_backward_post_hook")  # under delay_wgrad_compute
+        for slot in delayed:
+            holders = {m for n in model.named if n.parameter is slot.parameter for m in n.ancestors}
+            callers: list[Any] = [
+                m for m in holders if hasattr(m, "register_wgrad_accumulation_and_reduce_hooks")
+            ]
+            if not callers:
+                _options.refuse(
+                    [f'"{slot.name}" gets its gradient late, but no module offers a hook for that']
+                )
+            for module in callers:
+                module.register_wgrad_accumulation_and_reduce_hooks(WeakHook(self._arrive, slot))
+        prompt = [slot for slot in self._storage.slots if slot not in delayed]
+        return [s.parameter.register_post_accumulate_grad_hook(WeakHook(self._arrive, s)) for s in prompt]
 
     def _expose(self, slots: Iterable[Slot]) -> None:
         for slot in slots:
-            vars(slot.parameter).update(main_grad=slot.local_grad, grad_added_to_main_grad=False)
+            marks = vars(slot.parameter)
+            is_added = self._keeps_marks and marks.get("grad_added_to_main_grad", False)
+            marks.update(main_grad=slot.local_grad, grad_added_to_main_grad=is_added)
 
-    def _arrive(self, slot: Slot, parameter: Any) -> None:
+    def _arrive(self, slot: Slot, *_: object) -> None:
+        if self._has_graphs and _graphs.is_capturing():
+            return
+        parameter: Any = slot.parameter
+        self._storage.require_gradients()
         if slot in self._marked:
             raise RuntimeError(
                 f'more gradient came for "{slot.name}" after its reduction had begun. With overlap_grad_reduce, run '
@@ -69,6 +99,7 @@ class MainGradients:
                 self.start([slot])
 
     def before_forward(self) -> None:
+        self._storage.require_parameters()
         self._resume()
         for slot in self._tied:
             vars(slot.parameter)["main_grad"] = slot.local_grad
@@ -79,10 +110,12 @@ class MainGradients:
             if slot not in self._marked and slot not in self._late:
                 self._marked.add(slot)
                 self._zero_at.clear()
+                _graphs.await_replay(slot.parameter)
                 self._engine().gradient_ready(slot.index)
 
     def finish(self) -> None:
         """Collective. The first chunk's call reduces the gradients of all."""
+        self._storage.require_gradients()
         if self._is_reduced:
             return
         # This rank's own gradients show which GPU is at fault, but cannot be read once they are on their way.
@@ -115,7 +148,8 @@ class MainGradients:
         config = self._config
         if not (config.check_for_nan_in_grad or config.check_for_large_grads):
             return
-        machine, norm = get_rerun_state_machine(), self._storage.gradients.view(torch.float32).norm()
+        norms = [torch.linalg.vector_norm(run).float() for run in self._storage.gradient_runs()]
+        machine, norm = get_rerun_state_machine(), torch.stack(norms).norm()
         validate = partial(machine.validate_result, result=norm, tolerance=0.001)
         if config.check_for_nan_in_grad:
             validate(
@@ -131,18 +165,28 @@ class MainGradients:
         for slot in slots:
             slot.local_grad.mul_(factor)
 
-    def zero(self, slots: list[Slot]) -> None:
+    def _settle(self) -> None:
         if self._marked:  # the trainer has dropped a step
             self._reduce()
         self._resume()
-        if written := [s.local_grad for s in slots if self._zero_at.get(s) != s.local_grad._version]:
+
+    def hand_over(self) -> None:
+        """The trainer may now read, write or free the whole buffer."""
+        self._settle()
+        self._zero_at.clear()
+
+    def zero(self, slots: list[Slot]) -> None:
+        self._settle()
+        written = [s.local_grad for s in slots if self._zero_at.get(s) != s.local_grad._version]
+        if written and not is_freed(self._storage.gradients):
             torch._foreach_zero_(written)
         self._reset(slots)
 
     def after_step(self) -> None:
         """The step has zeroed all gradients."""
         self._is_stale = False
-        self._zero_at = {slot: slot.local_grad._version for slot in self._storage.slots}
+        if not self._has_graphs:  # a capture writes to them without a trace
+            self._zero_at = {slot: slot.local_grad._version for slot in self._storage.slots}
         self._reset(self._storage.slots)
 
     def _reset(self, slots: Iterable[Slot]) -> None:

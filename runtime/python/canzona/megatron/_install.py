@@ -1,36 +1,68 @@
-"""Puts the wrapper and the optimizer in the places of Megatron's own, which has no hook for either."""
+# mypy: disable-error-code="import-untyped"
+"""Puts our optimizer in the place of Megatron's Muon, which has no hook for that.
 
-import importlib
-from collections.abc import Callable, Mapping
+Trainers hold references to Megatron's wrapper class and to its factory, so neither is replaced. The factory looks up
+one function for every optimizer but Adam and SGD, and that one is. Only then is the optimizer known, so the wrappers
+become ours there.
+"""
+
+import logging
+from collections.abc import Mapping
 from functools import wraps
 from typing import Any
 
+import megatron.core
+import torch
+from megatron.core import distributed, optimizer
+
 from .._planner import Error
 from .._planning import PlanSource
-from . import _options
-from ._checkpoint import declare_reshardable
+from . import _pretrain
+from ._checkpoint import declare_reshardable, is_reshardable
 from ._optimizer import Optimizer
-from ._wrapper import DistributedDataParallel
+from ._wrapper import DistributedDataParallel, take_over
+
+_VERSIONS = ("0.19", "0.20", "0.21")
+_FACTORY = "_get_megatron_emerging_optimizer"
+_STOCK_INIT = distributed.DistributedDataParallel.__init__
+_LOG = logging.getLogger("canzona")
 
 
-def _after_gathers(read_weights: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(read_weights)
-    def awaiting(model: Any, *arguments: Any, **keywords: Any) -> Any:
-        for chunk in model if isinstance(model, list) else [model]:
-            if isinstance(chunk, DistributedDataParallel):
-                chunk.start_param_sync(force_sync=True)
-        return read_weights(model, *arguments, **keywords)
-
-    return awaiting
-
-
-class _UnderPretrain(Optimizer):
+class _Installed(Optimizer):
     def sharded_state_dict(
         self, model_sharded_state_dict: Any, is_loading: bool = False, metadata: dict[str, Any] | None = None
     ) -> dict[str, Any]:
-        if metadata is not None and not is_loading:  # for a resume that adds --use-distributed-optimizer
-            declare_reshardable(metadata)
+        if metadata is not None and _pretrain.is_running():
+            if not is_loading:  # for a resume that adds --use-distributed-optimizer
+                declare_reshardable(metadata)
+        elif metadata and is_loading and not is_reshardable(metadata):
+            # verl stores the form that its flags name, and not the one that the optimizer has declared.
+            _LOG.warning(
+                "the checkpoint says that its optimizer state follows Megatron's buffers. Unless Canzona saved it, "
+                "keys will be missing; save it once from stock Megatron with dist_ckpt_optim_fully_reshardable"
+            )
+            declare_reshardable(metadata := dict(metadata))
         return super().sharded_state_dict(model_sharded_state_dict, is_loading, metadata)
+
+
+@wraps(_STOCK_INIT)
+def _init_wrapper(self: Any, config: Any, ddp_config: Any, module: Any, *more: Any, **keywords: Any) -> None:
+    """Parameters that are tagged for the layer-wise optimizer are spared its padded buffers, which may not fit."""
+    is_tagged = any(hasattr(p, "is_managed_by_layer_wise_optimizer") for p in module.parameters())
+    if is_tagged and type(self) is distributed.DistributedDataParallel:
+        self.__class__ = DistributedDataParallel
+        DistributedDataParallel.__init__(self, config, ddp_config, module, *more, **keywords)
+    else:
+        _STOCK_INIT(self, config, ddp_config, module, *more, **keywords)
+
+
+def _tell_of_fp16(made: Optimizer) -> None:
+    if torch.distributed.get_rank() == 0 and (seconds := made._seconds_in_bf16_and_fp16()):
+        _LOG.warning(
+            "Muon iterates in bf16, as Megatron's does, and the plan puts a step at %.3g ms. With "
+            'install(settings={"precision": "fp16"}) it would take %.3g ms, and be more accurate',
+            *(1000 * value for value in seconds),
+        )
 
 
 def install(
@@ -38,41 +70,45 @@ def install(
     plan: PlanSource | None = None,
     plan_options: Mapping[str, Any] | None = None,
     settings: Mapping[str, Any] | None = None,
+    recipe: str | None = None,
+    tp_wire: torch.dtype | None = None,
+    timeout: float | None = None,
 ) -> None:
-    """Call on every rank before `megatron.training.pretrain`. The keywords are those of `Optimizer`."""
-    try:
-        training: Any = importlib.import_module("megatron.training.training")
-        builders: Any = importlib.import_module("megatron.training.models.dist_utils")
-    except ModuleNotFoundError as error:
-        if not (error.name or "").startswith("megatron"):
-            raise
-        raise Error(
-            f"install() needs {error.name}, which comes with megatron-core 0.21; with an earlier one, use "
-            "canzona.megatron.DistributedDataParallel and canzona.megatron.Optimizer directly"
-        ) from error
+    """Call in every rank's process before the optimizer is made. The keywords are those of `Optimizer`.
 
-    def get_optimizer(
+    Megatron's factory then gives ours for Muon, AdaMuon and SOAP, its own for Adam and SGD, and refuses the others.
+    """
+    version = megatron.core.__version__
+    if ".".join(version.split(".")[:2]) not in _VERSIONS or not hasattr(optimizer, _FACTORY):
+        raise Error(
+            f"install() supports megatron-core {', '.join(_VERSIONS)}, and this is {version}; with that, use "
+            "canzona.megatron.DistributedDataParallel and canzona.megatron.Optimizer directly"
+        )
+
+    def make_optimizer(
         config: Any,
         model_chunks: list[Any],
         config_overrides: Mapping[Any, Any] | None = None,
-        use_gloo_process_groups: bool = True,
-        **others: Any,
+        pg_collection: Any = None,
+        **_: Any,
     ) -> Optimizer:
-        run = training.get_run_config()
-        _options.check_run(run, others)
-        optimizer = _UnderPretrain(
+        _pretrain.check_run()
+        for chunk in model_chunks:
+            take_over(chunk, pg_collection)
+        made = _Installed(
             config,
             model_chunks,
             config_overrides,
             plan=plan,
             plan_options=plan_options,
             settings=settings,
-            timeout=60.0 * run.dist.distributed_timeout_minutes,
+            recipe=recipe,
+            tp_wire=tp_wire,
+            timeout=timeout or _pretrain.timeout() or 600.0,
         )
-        if run.checkpoint.save and run.checkpoint.save_optim:
-            optimizer.check_can_save()
-        return optimizer
+        _pretrain.attach(made)
+        _tell_of_fp16(made)
+        return made
 
-    training.DDP = builders.DistributedDataParallel = DistributedDataParallel
-    training.get_megatron_optimizer = get_optimizer
-    training.calc_params_l2_norm = _after_gathers(training.calc_params_l2_norm)
+    distributed.DistributedDataParallel.__init__ = _init_wrapper
+    setattr(optimizer, _FACTORY, make_optimizer)

@@ -14,6 +14,7 @@ from ..torch._describe.sharding import find_shards
 from . import _options
 from ._grid import Grid
 from ._names import EMBEDDING, Name, global_names
+from ._settings import Update
 
 
 @dataclass
@@ -22,6 +23,9 @@ class Description:
 
     local: Tensors  # named as in the list of chunks
     names: dict[str, str]  # from those names to the plan's
+
+    def names_by_id(self, model: Model) -> dict[int, str]:
+        return {key: self.names[named.name] for key, named in model.first.items()}
 
 
 def _as_expert(name: Name, parameter: nn.Parameter, shards: int, is_gated: bool) -> dict[str, Any]:
@@ -36,34 +40,30 @@ def _as_expert(name: Name, parameter: nn.Parameter, shards: int, is_gated: bool)
     return entry
 
 
-def _declared(layout: Any, config: Any) -> list[int]:
+def _declared(layout: Any, split: frozenset[str]) -> list[int]:
     """The rows of each matrix in one group."""
-    return [
-        *(layout.per_head_split_shapes if config.muon_split_qkv_per_head else layout.projection_split_shapes)
-    ]
+    return [*(layout.per_head_split_shapes if "heads" in split else layout.projection_split_shapes)]
 
 
-def _inferred(entry: dict[str, Any], config: Any) -> list[int]:
+def _inferred(entry: dict[str, Any], split: frozenset[str]) -> list[int]:
     fused, head = entry["fused"], entry["head_dim"]
     parts = [size // fused["groups"] for size in fused["sizes"]]
-    return (
-        [head] * (sum(parts) // head) if config.muon_split_qkv_per_head and fused["kind"] == "qkv" else parts
-    )
+    return [head] * (sum(parts) // head) if "heads" in split and fused["kind"] == "qkv" else parts
 
 
-def _is_split(entry: dict[str, Any], parameter: nn.Parameter, config: Any) -> bool:
+def _is_split(entry: dict[str, Any], parameter: nn.Parameter, split: frozenset[str]) -> bool:
     """Whether Megatron's Muon takes this matrix in parts. It does not if TP cuts through a group of heads."""
     fused = entry.get("fused", {})
-    if not config.muon_split_qkv or entry["update"] != "matrix":
+    if "qkv" not in split or entry["update"] != "matrix":
         return False
     if layout := getattr(parameter, "qkv_layout", None):
-        if layout.is_mla and not config.muon_split_mla_qkv:
+        if layout.is_mla and "mla" not in split:
             return False
-        if fused.get("kind") not in ("qkv", "mla") or _declared(layout, config) != _inferred(entry, config):
+        if fused.get("kind") not in ("qkv", "mla") or _declared(layout, split) != _inferred(entry, split):
             _options.refuse([f'"{entry["name"]}" declares a qkv_layout other than its layer\'s: {layout}'])
     if "linear_qkv.weight" in entry["name"]:
         wanted = "qkv"
-    elif getattr(config, "muon_split_mla_qkv", False) and entry["name"].endswith(
+    elif "mla" in split and entry["name"].endswith(
         ("linear_q_proj.weight", "linear_q_up_proj.weight", "linear_kv_up_proj.weight")
     ):
         wanted = "mla"
@@ -74,7 +74,9 @@ def _is_split(entry: dict[str, Any], parameter: nn.Parameter, config: Any) -> bo
     return bool(parameter.shape[0] % (entry["shape"][0] // fused["groups"]) == 0)
 
 
-def describe(chunks: nn.ModuleList, model: Model, grid: Grid, matrices: set[int], config: Any) -> Description:
+def describe(
+    chunks: nn.ModuleList, model: Model, grid: Grid, matrices: set[int], update: Update
+) -> Description:
     """`matrices` holds the ids of Muon's parameters. Only tensors that Muon splits keep their parts."""
     groups = grid.groups
     trained = {id(p) for p in chunks.parameters() if p.requires_grad}
@@ -98,7 +100,7 @@ def describe(chunks: nn.ModuleList, model: Model, grid: Grid, matrices: set[int]
             _options.check_parameter(name.text, parameter)
             entry["dtype"] = PARAMETER_DTYPES[parameter.dtype]
         if name.experts:
-            grid.check_experts()
+            grid.check_experts(chunk.config)
             _options.check_expert(name.text, parameter, chunk.config)
             for key in ("tp_dim", "tp_stride"):
                 entry.pop(key, None)
@@ -107,7 +109,7 @@ def describe(chunks: nn.ModuleList, model: Model, grid: Grid, matrices: set[int]
             raise Error(
                 f'"{name.text}" is reduced as an expert\'s, but is not in the experts of an MoE layer'
             )
-        if not _is_split(entry, parameter, config):
+        if not _is_split(entry, parameter, update.split):
             for key in ("fused", "head_dim"):
                 entry.pop(key, None)
         if getattr(parameter, "shared", False) and getattr(parameter, "shared_embedding", False):

@@ -5,12 +5,14 @@ norms are where Transformer Engine has them.
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from torch import nn
 
 from .._planner import Error
+from ..torch._describe.manifest import Tensors
 from ..torch._describe.model import Model
 
 EMBEDDING = "embedding.word_embeddings.weight"
@@ -63,6 +65,19 @@ def _with_global_layer(name: str, modules: dict[str, Any]) -> str:
     match = re.match(r"(.*?\blayers)\.\d+(?=\.)", name)
     number = getattr(modules.get(match[0]), "layer_number", None) if match else None
     return name if match is None or number is None else f"{match[1]}.{number - 1}{name[match.end() :]}"
+
+
+def as_planned(ours: Tensors, planned: Tensors) -> Callable[[str], str]:
+    """A HybridModel has two layers for each one in a plan made from a config, and its last norm has another name."""
+
+    def has(tensors: Tensors, norm: str) -> bool:
+        return any(entry["name"] == f"decoder.{norm}.weight" for entry in tensors)
+
+    def paired(name: str) -> str:
+        name = re.sub(r"^decoder\.layers\.(\d+)", lambda match: f"decoder.layers.{int(match[1]) // 2}", name)
+        return name.replace("decoder.final_norm.", "decoder.final_layernorm.")
+
+    return paired if has(ours, "final_norm") and has(planned, "final_layernorm") else str
 
 
 def global_names(chunk: nn.Module) -> dict[str, Name]:

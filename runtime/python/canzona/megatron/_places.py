@@ -58,6 +58,7 @@ def _column_axis(model: Any) -> int:
 
 def _sections(described: Any, data: torch.Tensor, name: str) -> list[tuple[int, Any]]:
     """The runs of rows into which the model cuts a shard for its checkpoint, each with its first row."""
+    described = replace(described, data=data)  # a quantised weight has no rows to point to
     built = described.build() if isinstance(described, ShardedTensorFactory) else described
     sections = [*built.values()] if isinstance(built, dict) else built if isinstance(built, list) else [built]
     found, row = [], 0
@@ -95,6 +96,10 @@ def tiles(described: Any, data: torch.Tensor, entry: dict[str, Any], shard: int,
                 found.append(
                     Tile((first, other * width, rows, width), model, (top, left + (other - shard) * width))
                 )
+                continue
+            if entry.get("fused", {}).get("sharded_apart"):  # each section is a shard of one part
+                corner = (top + (other - shard) * rows, 0)
+                found.append(Tile((first * shards + other * rows, 0, rows, width), model, corner))
                 continue
             for stripe in range(first // run, (first + rows - 1) // run + 1):
                 begin, end = max(first, stripe * run), min(first + rows, (stripe + 1) * run)

@@ -12,7 +12,7 @@ from torch import nn
 
 from ..torch._owning.hooks import WeakHook
 from ..torch._owning.storage import Slot
-from ..torch._ranks.engine import Engine
+from ._engine import Engine
 from ._options import refuse
 
 
@@ -76,4 +76,5 @@ class QKClip:
             for linear, powers in zip(_projections(attention), _powers(attention), strict=True)
         ]
         self._engine().scale_rows(scaled)
-        self._engine().await_parameters(-1)
+        self._engine.note_new_weights()
+        self._engine.await_all()

@@ -1,17 +1,13 @@
 # mypy: disable-error-code="import-untyped"
-"""Megatron's parameter groups, made by its own rules, and its OptimizerConfig as the engine's settings."""
+"""Megatron's OptimizerConfig as the engine's settings."""
 
 import importlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from megatron.core import optimizer as stock
-from megatron.core.optimizer.optimizer_config import ParamKey, ParamPredicate
-from torch import nn
-
-from ..torch._describe import settings as _groups
 from ..torch._describe.settings import Settings
-from ._options import refuse
+from ._options import optimizer_of, refuse
 
 _SCALES = {"spectral": "spectral", "unit_rms_norm": "unit_rms_norm", "shape_scaling": "original"}
 _PRECISIONS = {"medium": "bf16", "high": "tf32", "highest": "fp32"}
@@ -19,6 +15,17 @@ _COEFFICIENTS = {name: name for name in ("simple", "quintic", "polar_express")} 
     "deepseekv4": "deepseek_v4"
 }
 _UNNAMED_COEFFICIENTS = {"cans": "repeat_last", "aol": "cycle"}
+
+
+@dataclass(frozen=True)
+class Update:
+    """What the matrices get."""
+
+    optimizer: str  # as the planner calls it
+    settings: Settings
+    split: frozenset[str]  # the words of --split that Megatron's options ask for
+    scales_by_shard: bool = False  # as Megatron's AdaMuon does, whatever it has orthogonalised
+    recipe: str | None = None
 
 
 def _translated(config: Any, field: str, words: Mapping[str, str]) -> str:
@@ -38,7 +45,7 @@ def _coefficients(config: Any) -> Any:
     return [*source.get_coefficient_iterator(config.muon_num_ns_steps, table, order)]
 
 
-def muon_settings(config: Any) -> Settings:
+def _muon(config: Any) -> Settings:
     return {
         "extra_scale": config.muon_extra_scale_factor,
         "momentum": config.muon_momentum,
@@ -50,32 +57,43 @@ def muon_settings(config: Any) -> Settings:
     }
 
 
-def _gets_adam(parameter: nn.Parameter) -> bool:
-    is_vocabulary = getattr(parameter, "is_embedding_or_output_parameter", False)
-    return parameter.ndim != 2 or is_vocabulary or not getattr(parameter, "use_muon", True)
-
-
-def parameter_groups(
-    config: Any, chunks: list[Any], overrides: Mapping[Any, Any] | None, muon: Settings
-) -> list[Settings]:
-    """Collective. All ranks get the same groups, some of them empty. Megatron's scheduler writes to these."""
-    if overrides is None:
-        overrides = stock.get_standard_config_overrides(config)
-    adam_key = ParamKey(predicate=ParamPredicate(name="canzona_adam", fn=_gets_adam))
-    groups = stock._get_param_groups(chunks, config, {**overrides, adam_key: {"optimizer": "adam"}})
-    shared = {"lr": config.lr, "weight_decay": config.weight_decay}
-    defaults = {
-        "muon": _groups.complete("muon", shared | muon),
-        "adam": shared | {"betas": (config.adam_beta1, config.adam_beta2), "eps": config.adam_eps},
+def _soap(config: Any) -> Settings:
+    """The class of emerging-optimizers 0.3, with the defaults that Megatron leaves it."""
+    return {
+        "variant": "kl",
+        "betas": (config.adam_beta1, config.adam_beta2),
+        "shampoo_beta": config.soap_shampoo_beta,
+        "eps": getattr(config, "soap_eps", 1e-8),
+        "precondition_frequency": 1,
+        "max_preconditioner_dim": 0,
+        "precision": "tf32",
     }
-    rules = [group.get("optimizer", "muon") for group in groups]
-    refuse([f"config_overrides asks for optimizer {rule!r}" for rule in rules if rule not in defaults])
-    return [defaults[rule] | group for rule, group in zip(rules, groups, strict=True)]
 
 
-def is_adam(group: Settings) -> bool:
-    return group.get("optimizer") == "adam"
+def _split(config: Any) -> frozenset[str]:
+    wanted = {
+        "qkv": config.muon_split_qkv,
+        "mla": config.muon_split_qkv and getattr(config, "muon_split_mla_qkv", False),
+        "heads": config.muon_split_qkv and getattr(config, "muon_split_qkv_per_head", False),
+        "shards": config.muon_tp_mode == "blockwise",
+    }
+    return frozenset(word for word, is_wanted in wanted.items() if is_wanted)
 
 
-def for_engine(groups: list[Settings]) -> list[Settings]:
-    return [group | {"optimizer": "adamw" if is_adam(group) else "muon"} for group in groups]
+def update_of(config: Any, given: Mapping[str, Any], recipe: str | None) -> Update:
+    """`given` wins over the recipe, and that over Megatron's options."""
+    name = optimizer_of(config)
+    if name == "soap":
+        return Update("soap", _soap(config) | dict(given), frozenset({"shards"}))
+    settings, is_adaptive = _muon(config), name == "adaptive_muon"
+    if is_adaptive:
+        moment = {"normalize_beta2": config.adaptive_muon_beta2, "normalize_eps": config.adaptive_muon_eps}
+        settings |= {"normalize_elements": True, **moment}
+    return Update("muon", settings | dict(given), _split(config), is_adaptive and "scale" not in given)
+
+
+def elementwise_settings(config: Any) -> tuple[str, Settings]:
+    """Megatron's name for what the other tensors get, and its settings."""
+    if optimizer_of(config) != "soap" and getattr(config, "muon_scalar_optimizer", "adam") == "lion":
+        return "lion", {"rule": "lion", "betas": (config.lion_beta1, config.lion_beta2)}
+    return "adam", {"betas": (config.adam_beta1, config.adam_beta2), "eps": config.adam_eps}

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from megatron.core import distributed as stock
 from megatron.core.process_groups_config import ProcessGroupCollection
 from megatron.core.transformer.module import MegatronModule
@@ -13,8 +14,15 @@ from torch import nn
 
 from .._planner import Error
 from ..torch._owning.storage import Slot
-from . import _options
+from . import _graphs, _options
+from ._engine import Engine
 from ._gradients import MainGradients
+from ._grid import Groups
+from ._offload import Buffer
+
+_GROUPS = ("dp", "dp_cp", "intra_dp_cp", "expt_dp", "intra_expt_dp", "tp", "pp", "ep")
+_STOCK_LISTS = ("buffers", "expert_parallel_buffers", "bucket_groups", "expert_parallel_bucket_groups")
+_STOCK_MARKS = ("main_grad", "main_grad_copy_in_grad_buffer", "_ensure_param_ready_callback")
 
 
 @dataclass
@@ -23,7 +31,8 @@ class Binding:
 
     gradients: MainGradients
     slots: list[Slot]
-    await_parameters: Callable[[], None]
+    engine: Engine
+    buffer: Buffer
 
 
 class DistributedDataParallel(stock.DistributedDataParallel):  # type: ignore[misc]
@@ -46,19 +55,28 @@ class DistributedDataParallel(stock.DistributedDataParallel):  # type: ignore[mi
         MegatronModule.__init__(self, config)
         self.module: Any = module
         self.ddp_config = ddp_config
-        self.process_groups = groups = pg_collection or ProcessGroupCollection.use_mpu_process_groups()
-        self.binding: Binding | None = None
         # Megatron reads these, also in the methods that this class inherits.
-        self.dp_group, self.dp_cp_group, self.expt_dp_group = groups.dp, groups.dp_cp, groups.expt_dp
-        self.tp_group, self.pp_group, self.ep_group = groups.tp, groups.pp, groups.ep
-        self.force_all_reduce = False
-        for name in ("buffers", "expert_parallel_buffers", "bucket_groups", "expert_parallel_bucket_groups"):
+        found = ProcessGroupCollection.setup_process_groups_for_ddp(pg_collection, config, ddp_config)
+        for name in _GROUPS:
+            setattr(self, f"{name}_group", found[f"{name}_group"])
+        self._start(pg_collection)
+
+    def _start(self, pg_collection: Any) -> None:
+        self.process_groups = Groups.of(self, pg_collection)
+        self.binding: Binding | None = None
+        self.force_all_reduce = self.overlap_param_gather_with_optimizer_step = False
+        self.use_forward_hook = self.ddp_config.overlap_param_gather
+        self.grad_accs = _graphs.pinned_accumulators(self.config, self.module)
+        self.param_to_bucket_group: dict[Any, Any] = {}  # so that any hook of Megatron's own does nothing
+        for name in _STOCK_LISTS:
             setattr(self, name, [])
+        self.enable_forward_pre_hook()
 
     def _bound(self) -> Binding:
         if self.binding is None:
             raise Error(
-                "this chunk has no gradient buffer yet; give all chunks to canzona.megatron.Optimizer first"
+                "this chunk has no gradient buffer yet; give all chunks to canzona.megatron.Optimizer first. "
+                "Megatron's own optimizers cannot train it"
             )
         return self.binding
 
@@ -96,13 +114,25 @@ class DistributedDataParallel(stock.DistributedDataParallel):  # type: ignore[mi
     def start_param_sync(self, *_: object, force_sync: bool = False, force_dispatch: bool = False) -> None:
         """The step starts the first gathers, and each wait those that follow it."""
         if force_sync and self.binding:
-            self.binding.await_parameters()
+            self.binding.engine.await_all()
 
     def enable_forward_pre_hook(self) -> None:
-        """The hooks stay on. They only wait, so they are harmless where Megatron turns its own off."""
+        """Trainers ask the handles whether gathers may be under way. While there are none, the step awaits them."""
+        self.remove_forward_pre_hook_handles = {self.module: None} if self.use_forward_hook else {}
 
     def disable_forward_pre_hook(self, param_sync: bool = True) -> None:
+        """The hooks themselves stay on. They only wait, so they are harmless."""
         self.start_param_sync(force_sync=True)
+        self.remove_forward_pre_hook_handles = {}
+
+    def _make_forward_pre_hook(self) -> Callable[..., None]:
+        """Megatron calls it for each module inside one of Transformer Engine's graphs, before the replay."""
+
+        def wait(module: nn.Module, *_: object) -> None:
+            for parameter in module.parameters(recurse=False):
+                getattr(parameter, "_ensure_param_ready_callback", lambda: None)()
+
+        return wait
 
     def broadcast_params(self) -> None:
         self.start_param_sync(force_sync=True)
@@ -112,5 +142,33 @@ class DistributedDataParallel(stock.DistributedDataParallel):  # type: ignore[mi
         self.start_param_sync(force_sync=True)
         return super().sharded_state_dict(*arguments, **keywords)
 
-    def offload_grad_buffers(self, *_: object, **__: object) -> None:
-        _options.refuse(["offload_grad_buffers was called, but the gradient buffer cannot move"])
+    def offload_grad_buffers(self, synchronize: bool = True, empty_cache: bool = True) -> None:
+        self._bound().buffer.offload_to_cpu(move_params=False)
+        if empty_cache:
+            torch.cuda.empty_cache()
+
+    def restore_grad_buffers(self, synchronize: bool = True) -> None:
+        self._bound().buffer.reload_from_cpu(move_params=False)
+
+
+def take_over(chunk: Any, pg_collection: Any) -> None:
+    """Makes one of Megatron's wrappers ours, in place, since the trainer holds it. Its buffers are let go."""
+    if isinstance(chunk, DistributedDataParallel):
+        return
+    if type(chunk) is not stock.DistributedDataParallel:
+        _options.refuse(
+            [
+                f"the model is in a {type(chunk).__name__}, and not in Megatron's own DistributedDataParallel; "
+                "leave out use_megatron_fsdp and use_torch_fsdp2"
+            ]
+        )
+    _options.check_wrapper(chunk.config, chunk.ddp_config)
+    if chunk.ddp_config.nccl_ub:
+        _options.refuse(["nccl_ub has registered Megatron's buffers already; leave it out"])
+    if chunk.remove_forward_pre_hook_handles:
+        chunk.disable_forward_pre_hook(param_sync=False)
+    for parameter in chunk.module.parameters():
+        for mark in _STOCK_MARKS:
+            vars(parameter).pop(mark, None)
+    chunk.__class__ = DistributedDataParallel
+    chunk._start(pg_collection)
