@@ -120,6 +120,16 @@ def patch_core():
     _allow_sequence_and_context_parallelism()
 
 
+def _gated_delta_net(attention_layer):
+    """With deterministic_mode it needs none of the kernels that it asks for."""
+    from megatron.core.ssm import gated_delta_net as gdn
+
+    sys.modules[gdn.GatedDeltaNetSubmodules.__module__].HAVE_FLA = True
+    parts = {"in_proj": layers.ColumnParallelLinear, "out_norm": WrappedTorchNorm, "out_proj": layers.RowParallelLinear}
+    mixer = ModuleSpec(gdn.GatedDeltaNet, submodules=gdn.GatedDeltaNetSubmodules(**parts))
+    return replace(attention_layer, submodules=replace(attention_layer.submodules, self_attention=mixer))
+
+
 def local_stack(config):
     """Megatron has these layers only from Transformer Engine. Here they are halves of the local GPT layer."""
     from megatron.core.models.hybrid import hybrid_block
@@ -140,6 +150,8 @@ def local_stack(config):
         mlp_layer=half(None, **no_attention),
         moe_layer=half(config.num_moe_experts, **no_attention),
     )
+    if config.experimental_attention_variant:
+        stack.gdn_layer = _gated_delta_net(stack.attention_layer)
     stack.final_norm = hybrid_block.TENorm = WrappedTorchNorm
     return ModuleSpec(hybrid_block.HybridStack, submodules=stack)
 
@@ -163,9 +175,8 @@ def patch_training():
     # Each rank would spend seconds on a tokenizer library that it does not use, and on the text of --help.
     sys.modules["transformers"] = None
     argument_utils.ArgumentGroupFactory._get_field_docstrings = lambda *_: defaultdict(str)
-    training.initialize_megatron = partial(
-        initialize.initialize_megatron, allow_no_cuda=True, skip_dependency_compilation=True
-    )
+    training.initialize_megatron = partial(initialize.initialize_megatron, allow_no_cuda=True)
+    initialize._compile_dependencies = nothing
     training.set_jit_fusion_options = training.warmup_training_kernels = training.report_memory = nothing
     # These two ask for classes of Transformer Engine.
     multi_token_prediction.is_inference_column_parallel_linear = lambda _: False

@@ -39,7 +39,7 @@ MODEL = f"""--num-layers 2 --hidden-size 32 --ffn-hidden-size 48 --num-attention
 --seq-length 16 --max-position-embeddings 16 --tokenizer-type NullTokenizer --vocab-size 100
 --micro-batch-size 2 --global-batch-size 8 --train-iters {STEPS} --eval-iters 0 --eval-interval 1000 --log-interval 1
 --optimizer muon --muon-fp32-matmul-prec high --lr 3e-3 --min-lr 3e-4 --lr-decay-style cosine --lr-warmup-iters 2
---weight-decay 0.1 --clip-grad 0.8"""
+--weight-decay 0.1 --clip-grad 0.8 --muon-tp-mode duplicated"""
 GPT = "--gpt"  # our own flag, for GPTModel in place of HybridModel
 CPU = """--transformer-impl local --use-cpu-initialization --distributed-backend gloo --attention-dropout 0
 --hidden-dropout 0 --no-masked-softmax-fusion --no-bias-swiglu-fusion --no-bias-gelu-fusion --no-bias-dropout-fusion

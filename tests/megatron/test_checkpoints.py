@@ -1,5 +1,6 @@
 """Runs that stop halfway and go on from a checkpoint, under Megatron's `pretrain`."""
 
+import megatron.core
 import pytest
 import small_gpt
 import torch
@@ -104,6 +105,13 @@ def test_resumes_on_another_topology(tmp_path, model, before, after):
         pytest.param(TP, 4, 2, id="dp2-tp2-to-tp2", marks=long),
         pytest.param(f"{EP} --moe-aux-loss-coeff 0", 4, 2, id="ep2", marks=long),
         pytest.param(PP, 2, 4, id="pp2-to-dp2", marks=long),
+        pytest.param(
+            DISTRIBUTED,
+            2,
+            1,
+            id="layer-wise",
+            marks=pytest.mark.skipif(megatron.core.__version__ >= "0.21", reason="Megatron refuses this now"),
+        ),
     ],
 )
 def test_resumes_from_torch_format_under_another_dp(tmp_path, flags, before, after):

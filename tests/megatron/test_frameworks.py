@@ -9,6 +9,7 @@ from types import ModuleType
 from unittest import mock
 
 import megatron.core
+import on_cpu
 import pytest
 import torch
 import torch.distributed as dist
@@ -126,13 +127,55 @@ def test_takes_over_wrappers_whose_makers_were_imported_first():
 
 @needs_install
 @on_ranks(2)
+def test_accepts_the_options_of_the_public_recipes():
+    """For each family: what it sets in the optimizer's config, the wrapper's and the model's."""
+    start(tp=2)
+    bridge = {
+        "optimizer": "dist_muon",
+        "muon_tp_mode": "blockwise",
+        "muon_nesterov": True,
+        "weight_decay": 0.1,
+    }
+    deepseek = {"optimizer": "muon", "muon_scale_mode": "unit_rms_norm", "adam_eps": 1e-20}
+    ddp = {"overlap_grad_reduce": True, "average_in_collective": True, "check_for_nan_in_grad": True}
+    fast = ddp | {"grad_reduce_in_fp32": False}
+    graphs = {"cuda_graph_impl": "transformer_engine", "cuda_graph_scope": ["moe_router", "moe_preprocess"]}
+    swift = {"optimizer_offload_fraction": 1.0, "use_distributed_optimizer": True, "muon_momentum": 0.9}
+    for optimizer, wrapper, model in [
+        (bridge, ddp, {"cuda_graph_scope": "full"}),
+        (bridge | deepseek, ddp, {}),
+        (
+            bridge | {"fp8_recipe": "tensorwise"},
+            fast | {"fp8_param_gather": True},
+            graphs | {"fp8_param": True},
+        ),
+        (bridge, fast | {"fp4_param_gather": True}, {"fp4_param": True}),
+        (
+            {"log_num_zeros_in_grad": True, "use_distributed_optimizer": True},
+            {"use_distributed_optimizer": True},
+            {},
+        ),
+        (
+            bridge | swift,
+            {"align_param_gather": True, "data_parallel_sharding_strategy": "optim_grads_params"},
+            {},
+        ),
+    ]:
+        module = gpt(bf16=True, num_layers=1)
+        module.config = on_cpu.changed(module.config, **model)
+        chunk = wrap(module, **wrapper)
+        train(chunk, optimizer_for(chunk, BF16 | optimizer, tp_wire=torch.bfloat16), [0])
+
+
+@needs_install
+@on_ranks(2)
 def test_tells_once_what_fp16_would_save():
     start()
     with mock.patch.object(logging.getLogger("canzona"), "warning") as log:
         for settings in ({}, {"precision": "bf16"}):
             canzona.megatron.install(settings=settings, plan_options={"device": "gpu"})
             config = OptimizerConfig(**BF16 | {"muon_fp32_matmul_prec": "medium"})
-            model = gpt(bf16=True, num_layers=1, ffn_hidden_size=4096, hidden_size=512)
+            model = gpt(bf16=True, num_layers=1, ffn_hidden_size=4096, hidden_size=1024)
             get_megatron_optimizer(config, [wrap(model)])
     assert log.call_count == (dist.get_rank() == 0)
     assert all('"fp16"' in text and now > faster for (text, now, faster), _ in log.call_args_list)

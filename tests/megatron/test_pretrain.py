@@ -6,6 +6,7 @@ import on_cpu
 import pytest
 import runs
 import stand_ins
+import torch
 from megatron.core import parallel_state
 from megatron.core.models.gpt import GPTModel
 from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec
@@ -92,11 +93,6 @@ def delayed(example):
     edited(lambda model: late.extend(stand_ins.delay_weight_gradients(model)))(example)
 
 
-def large_soap_eps(example):
-    """At its own eps, the stock SOAP differs from itself by far more than rounding."""
-    OptimizerConfig.soap_eps = 1e-2
-
-
 def cut_sequences(example):
     def forward_step(batches, model):
         rank = parallel_state.get_context_parallel_rank()
@@ -105,6 +101,18 @@ def cut_sequences(example):
         return losses, lambda losses: example.loss_of(batch["mask"], losses)
 
     example.forward_step = forward_step
+
+
+@edited
+def of_full_rank(model):
+    """Where a factor's rank is not full, a change of 1e-7 moves the stock SOAP's weights by a tenth of their way."""
+    OptimizerConfig.soap_eps = 1e-2
+    for number, (name, parameter) in enumerate(model.named_parameters()):
+        noise = torch.Generator().manual_seed(100 * number + torch.distributed.get_rank())
+        if "linear_proj" in name:  # the only shard that is not square
+            parameter.requires_grad = False
+        elif ".linear_" in name:
+            parameter.register_hook(lambda g, noise=noise: g + 0.02 * torch.randn(g.shape, generator=noise))
 
 
 @pytest.mark.parametrize(
@@ -205,21 +213,20 @@ def test_tracks_stock_muon(ranks, flags, prepare):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "flags", "prepare"),
+    ("ranks", "flags"),
     [
-        pytest.param(2, f"{TP} --optimizer adaptive_muon --muon-scalar-optimizer lion", None, id="adamuon"),
-        *(
-            pytest.param(*case, id=name, marks=long)
-            for name, *case in [
-                ("adamuon-blockwise", 4, f"{TP} {OVERLAP} {BLOCKWISE} --optimizer adaptive_muon", None),
-                ("soap-tp2", 2, f"{TP} --optimizer soap", large_soap_eps),
-                ("soap-dp2", 2, f"{OVERLAP} --optimizer soap", large_soap_eps),
-            ]
-        ),
+        pytest.param(2, "--muon-scalar-optimizer lion", id="lion"),
+        pytest.param(4, f"{OVERLAP} {BLOCKWISE}", id="blockwise", marks=long),
     ],
 )
-def test_tracks_megatrons_other_optimizers(ranks, flags, prepare):
-    compare(ranks, f"{flags} --muon-extra-scale-factor 0.2", prepare)
+def test_tracks_stock_adamuon(ranks, flags):
+    compare(ranks, f"{TP} {flags} --optimizer adaptive_muon --muon-extra-scale-factor 0.2")
+
+
+@pytest.mark.parametrize(("ranks", "flags"), [(2, ""), pytest.param(4, OVERLAP, id="dp2", marks=long)])
+def test_tracks_stock_soap(ranks, flags):
+    square = runs.MODEL.replace("--swiglu", "") + " --hidden-size 64 --ffn-hidden-size 128"
+    compare(ranks, f"{TP} {flags} --optimizer soap", of_full_rank, base=square)
 
 
 @long

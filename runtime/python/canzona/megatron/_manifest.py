@@ -9,12 +9,14 @@ from torch import nn
 from .._planner import Error
 from ..torch._describe.enums import PARAMETER_DTYPES
 from ..torch._describe.manifest import Tensors, Told, describe_tensors, renamed
-from ..torch._describe.model import Model
+from ..torch._describe.model import Model, Named
 from ..torch._describe.sharding import find_shards
 from . import _options
 from ._grid import Grid
 from ._names import EMBEDDING, Name, global_names
 from ._settings import Update
+
+_GDN_NAMES = {"query": "q", "key": "k", "value": "v"}
 
 
 @dataclass
@@ -37,7 +39,21 @@ def _as_expert(name: Name, parameter: nn.Parameter, shards: int, is_gated: bool)
         entry["tp_dim"] = 1
     if "tp_dim" in entry:
         entry["shape"][entry["tp_dim"]] *= shards
+    if entry.get("tp_stride") == 2 and parameter.ndim == 2:
+        entry["fused"] = {"kind": "fc1", "names": ["gate", "up"], "sizes": [entry["shape"][0] // 2] * 2}
     return entry
+
+
+def _gated_delta_net(named: Named, rows: int) -> dict[str, Any]:
+    """The parts of its input projection. Each TP rank has its share of every one."""
+    mixer: Any = named.ancestors[1] if named.name.endswith(".in_proj.weight") else None
+    if not hasattr(mixer, "in_proj_split_sections"):
+        return {}
+    names = [_GDN_NAMES.get(name, name) for name in mixer.in_proj_split_names]
+    shards = rows // sum(mixer.in_proj_split_sections)
+    heads = dict.fromkeys("qk", mixer.key_head_dim) | dict.fromkeys("vz", mixer.value_head_dim)
+    fused = {"kind": "gdn", "names": names, "sizes": [size * shards for size in mixer.in_proj_split_sections]}
+    return {"fused": fused | {"head_dims": [heads.get(name, 0) for name in names], "sharded_apart": True}}
 
 
 def _declared(layout: Any, split: frozenset[str]) -> list[int]:
@@ -77,18 +93,18 @@ def _is_split(entry: dict[str, Any], parameter: nn.Parameter, split: frozenset[s
 def describe(
     chunks: nn.ModuleList, model: Model, grid: Grid, matrices: set[int], update: Update
 ) -> Description:
-    """`matrices` holds the ids of Muon's parameters. Only tensors that Muon splits keep their parts."""
+    """`matrices` holds the ids of Muon's parameters. Without a recipe, only those that it splits keep their parts."""
     groups = grid.groups
     trained = {id(p) for p in chunks.parameters() if p.requires_grad}
     if not trained:
         raise Error("this stage has no parameter to train")
-    parameters = dict(chunks.named_parameters(remove_duplicate=False))
+    found = {named.name: named for named in model.named}
     names = {
         f"{i}.{local}": name for i, chunk in enumerate(chunks) for local, name in global_names(chunk).items()
     }
     entries = describe_tensors(model, find_shards(model, trained, groups.tp), Told(trained, coarse=True))
     for entry in entries:
-        name, parameter = names[entry["name"]], parameters[entry["name"]]
+        name, parameter = names[entry["name"]], found[entry["name"]].parameter
         number = int(entry["name"].partition(".")[0])
         chunk: Any = chunks[number]
         entry |= {
@@ -109,7 +125,9 @@ def describe(
             raise Error(
                 f'"{name.text}" is reduced as an expert\'s, but is not in the experts of an MoE layer'
             )
-        if not _is_split(entry, parameter, update.split):
+        if update.recipe and entry["update"] == "matrix":
+            entry |= _gated_delta_net(found[entry["name"]], entry["shape"][0])
+        elif not _is_split(entry, parameter, update.split):
             for key in ("fused", "head_dim"):
                 entry.pop(key, None)
         if getattr(parameter, "shared", False) and getattr(parameter, "shared_embedding", False):

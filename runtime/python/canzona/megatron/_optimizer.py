@@ -94,10 +94,15 @@ class Optimizer:
         self._planner = _plan.Planner(chunks, description, grid, update, first.ddp_config, plan_options or {})
         setup = self._planner.set_up(model, plan)
         self.plan: _planning.Plan = setup.plan
+        names = description.names_by_id(model)
+        if update.recipe:
+            more = {key for key, name in names.items() if name in self._planner.elementwise}
+            self.param_groups = _groups.parameter_groups(config, self.model_chunks, config_overrides, update, more)
+            self.param_groups += [_groups.group_for_parts(config)] if self._planner.has_elementwise_parts else []
         self._engine_groups = _groups.EngineGroups(config, update, self.param_groups, setup)
         self._start(model, setup, transport)
         self._qk_clip = QKClip(clipping, self._slots, self._engine, grid.groups.tp)
-        self._checkpoint = Checkpoint(setup, self._engine, self._slots, grid, description.names_by_id(model))
+        self._checkpoint = Checkpoint(setup, self._engine, self._slots, grid, names)
         self._state_dicts = _state_dicts.StateDicts(self._engine, self._slots, grid, timeout)
         self._shards = self._planner.shards()
         self._may_hint = update.settings["precision"] == "bf16" and "precision" not in (settings or {})

@@ -117,6 +117,9 @@ def in_tensor(block: Block, part: str, entry: dict[str, Any]) -> Iterator[Block]
     if not part:
         yield block
         return
+    if part.isdigit():  # a head of a tensor whose parts stay together
+        yield replace(block, row=block.row + int(part) * block.whole[0])
+        return
     fused = entry["fused"]
     name, _, head = part.partition(".")
     groups, number = fused.get("groups", 1), fused["names"].index(name)

@@ -79,6 +79,23 @@ def _check(document: dict[str, Any], tensors: Tensors, flags: dict[str, Any]) ->
     refuse("the plan and the run disagree:", problems)
 
 
+def _split(update: Update, tensors: Tensors, is_sharded: bool) -> str:
+    """Of Megatron's options, only those that change something here."""
+    words = {entry["fused"]["kind"] for entry in tensors if "fused" in entry}
+    words |= update.split & {"heads"} if words else set()
+    words |= update.split & {"shards"} if is_sharded else set()
+    return ",".join(sorted(update.split if update.recipe else words)) or "none"
+
+
+def _under_recipe(tensors: Tensors, recipe: str) -> Tensors:
+    """With the tensors and the parts that it gives to AdamW."""
+    chosen = _planning.manifest({"tensors": tensors}, recipe=recipe)["tensors"]
+    return [
+        ours | {key: theirs[key] for key in ("update", "fused") if key in ours and key in theirs}
+        for ours, theirs in zip(tensors, chosen, strict=True)
+    ]
+
+
 def _bucket_size(chunks: nn.Module, ddp_config: Any) -> int | None:
     size, count = ddp_config.bucket_size, getattr(ddp_config, "num_buckets", None)
     if size is None and count:
@@ -105,6 +122,10 @@ class Planner:
         """Collective. `options` are the user's."""
         self._description, self._grid = description, grid
         tensors = whole_model(description, grid)
+        if update.recipe:
+            tensors = _under_recipe(tensors, update.recipe)
+        self.elementwise = {entry["name"] for entry in tensors if entry["update"] == "elementwise"}
+        self.has_elementwise_parts = any(entry.get("fused", {}).get("elementwise") for entry in tensors)
         is_bf16 = any(entry.get("dtype") == "bf16" for entry in tensors)
         self._dtype = torch.bfloat16 if is_bf16 else torch.float32
         usual = ("dtype", PARAMETER_DTYPES[self._dtype])
@@ -117,9 +138,6 @@ class Planner:
                 raise Error(f"plan_options has {fixed[0]}, which comes from Megatron's configuration")
         self.is_quantized = any(grid.ranks.gather(any(map(is_quantized, trained))))
 
-        words = {entry["fused"]["kind"] for entry in tensors if "fused" in entry}
-        words |= update.split & {"heads"} if words else set()
-        words |= update.split & {"shards"} if max(topology["tp"], topology["etp"]) > 1 else set()
         # Ranks may differ in these two, and all need the same plan.
         local = {"device": planning_device(self._device), "bucket_size": _bucket_size(chunks, ddp_config)}
         self._flags: dict[str, Any] = {
@@ -127,7 +145,8 @@ class Planner:
             **grid.ranks.from_rank(0, local),
             "optimizer": update.optimizer,
             "set": planned_settings(update.optimizer, update.settings),
-            "split": ",".join(sorted(words)) or "none",
+            "split": _split(update, tensors, is_sharded=max(topology["tp"], topology["etp"]) > 1),
+            "recipe": update.recipe,
             "dtype": usual[1],
             "gradient_dtype": "bf16" if is_bf16 and _has_bf16_gradients(ddp_config) else None,
             **options,

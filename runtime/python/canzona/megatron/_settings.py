@@ -2,10 +2,12 @@
 """Megatron's OptimizerConfig as the engine's settings."""
 
 import importlib
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from .. import _planner
 from ..torch._describe.settings import Settings
 from ._options import optimizer_of, refuse
 
@@ -23,7 +25,7 @@ class Update:
 
     optimizer: str  # as the planner calls it
     settings: Settings
-    split: frozenset[str]  # the words of --split that Megatron's options ask for
+    split: frozenset[str]  # the words of --split that Megatron's options or the recipe ask for
     scales_by_shard: bool = False  # as Megatron's AdaMuon does, whatever it has orthogonalised
     recipe: str | None = None
 
@@ -81,8 +83,14 @@ def _split(config: Any) -> frozenset[str]:
 
 
 def update_of(config: Any, given: Mapping[str, Any], recipe: str | None) -> Update:
-    """`given` wins over the recipe, and that over Megatron's options."""
+    """A recipe takes the place of Megatron's options for Muon, but for their precision. `given` wins over both."""
     name = optimizer_of(config)
+    if recipe is not None:
+        if name != "muon":
+            refuse([f"optimizer is {config.optimizer!r}, but a recipe is for 'muon'"])
+        found = json.loads(_planner.recipe(recipe))
+        settings = {"precision": _muon(config)["precision"]} | found["settings"] | dict(given)
+        return Update("muon", settings, frozenset(found["split"].split(",")), recipe=found["name"])
     if name == "soap":
         return Update("soap", _soap(config) | dict(given), frozenset({"shards"}))
     settings, is_adaptive = _muon(config), name == "adaptive_muon"
