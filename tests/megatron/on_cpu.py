@@ -125,7 +125,11 @@ def _gated_delta_net(attention_layer):
     from megatron.core.ssm import gated_delta_net as gdn
 
     sys.modules[gdn.GatedDeltaNetSubmodules.__module__].HAVE_FLA = True
-    parts = {"in_proj": layers.ColumnParallelLinear, "out_norm": WrappedTorchNorm, "out_proj": layers.RowParallelLinear}
+    parts = {
+        "in_proj": layers.ColumnParallelLinear,
+        "out_norm": WrappedTorchNorm,
+        "out_proj": layers.RowParallelLinear,
+    }
     mixer = ModuleSpec(gdn.GatedDeltaNet, submodules=gdn.GatedDeltaNetSubmodules(**parts))
     return replace(attention_layer, submodules=replace(attention_layer.submodules, self_attention=mixer))
 
@@ -150,7 +154,7 @@ def local_stack(config):
         mlp_layer=half(None, **no_attention),
         moe_layer=half(config.num_moe_experts, **no_attention),
     )
-    if config.experimental_attention_variant:
+    if config.deterministic_mode:
         stack.gdn_layer = _gated_delta_net(stack.attention_layer)
     stack.final_norm = hybrid_block.TENorm = WrappedTorchNorm
     return ModuleSpec(hybrid_block.HybridStack, submodules=stack)

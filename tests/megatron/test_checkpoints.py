@@ -41,8 +41,13 @@ def tensors_in(folder, step):
     return small_gpt.tensors_in(folder / f"iter_{step:07d}")
 
 
+def is_second_moment(key):
+    return ".exp_avg_sq." in key
+
+
 def assert_close(ours, theirs, limit=2e-4):
-    assert any(".momentum_buffer." in key for key in ours) and any(".exp_avg_sq." in key for key in ours)
+    assert any(".momentum_buffer." in key for key in ours) and any(".exp_avg." in key for key in ours)
+    assert [*map(is_second_moment, ours)].count(True) == [*map(is_second_moment, theirs)].count(True)
     for key, values in ours.items():
         assert (values.float() - theirs[key].float()).norm() <= limit * theirs[key].float().norm(), key
 
@@ -55,6 +60,7 @@ def assert_close(ours, theirs, limit=2e-4):
         pytest.param(4, f"{PP} {RESHARDABLE}", id="pp2-dp2", marks=long),
         pytest.param(4, f"{EP} {TP} {RESHARDABLE} --sequence-parallel", id="ep2-etp2", marks=long),
         pytest.param(2, TP, id="not-distributed", marks=long),
+        pytest.param(2, f"{RESHARDABLE} --muon-scalar-optimizer lion", id="lion", marks=long),
         pytest.param(4, f"{TP} {RESHARDABLE} --muon-tp-mode blockwise", id="blockwise", marks=long),
     ],
 )

@@ -16,7 +16,7 @@ from harness import ROOT
 from harness import canzona as command
 
 BLOCKS = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs" / "megatron.md").read_text(), re.DOTALL)
-INSTALL, TORCHRUN, PLAN, INSTALL_PLAN, LOOP, CHECKPOINT = BLOCKS
+INSTALL, TORCHRUN, OFFLOAD, PLAN, INSTALL_PLAN, LOOP, CHECKPOINT = BLOCKS
 
 
 @pytest.mark.parametrize("with_plan", [False, pytest.param(True, marks=long)])
@@ -61,7 +61,7 @@ def test_core_alone(tmp_path):
 
         names = {"canzona": canzona, "model": model, "steps": 3, "forward_backward": forward_backward}
         names["folder"] = tmp_path
-        exec(LOOP + CHECKPOINT, names)
+        exec(LOOP + OFFLOAD + CHECKPOINT, names)
         assert names["updated"] and losses[-1] < losses[0] - 0.1
 
     fork(2, body)

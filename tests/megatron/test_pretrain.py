@@ -281,7 +281,8 @@ def test_bf16_gradients():
 
 @long
 def test_quantised_weights():
-    compare(2, "--bf16", edited(stand_ins.quantize), limits=(2e-2, 5e-2, 0.2))
+    """One step of fp8 is as long as the weights' whole way, so few that round otherwise make a large difference."""
+    compare(2, "--bf16", edited(stand_ins.quantize), limits=(2e-3, 2e-2, 0.4))
 
 
 @pytest.mark.parametrize(

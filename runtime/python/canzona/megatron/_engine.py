@@ -22,16 +22,16 @@ class Engine(_ranks.Engine):
 
     def __call__(self) -> _runtime.Runtime:
         self._storage.require_parameters()
-        self.bring_back(only_if_moved=not self.is_offloaded)
+        self.bring_back()
         return super().__call__()
 
-    def bring_back(self, only_if_moved: bool = False) -> None:
+    def bring_back(self) -> None:
         """A buffer that is still freed is looked for again at the next call."""
         pairs = zip(self._flat, self._addresses, strict=True)
         addresses = [before if is_freed(buffer) else buffer.data_ptr() for buffer, before in pairs]
         if addresses != self._addresses:
             self.require_movable()
-        elif only_if_moved:
+        elif not self.is_offloaded:
             return
         self.reload(self._flat)
         self._addresses = addresses

@@ -97,8 +97,12 @@ class Optimizer:
         names = description.names_by_id(model)
         if update.recipe:
             more = {key for key, name in names.items() if name in self._planner.elementwise}
-            self.param_groups = _groups.parameter_groups(config, self.model_chunks, config_overrides, update, more)
-            self.param_groups += [_groups.group_for_parts(config)] if self._planner.has_elementwise_parts else []
+            self.param_groups = _groups.parameter_groups(
+                config, self.model_chunks, config_overrides, update, more
+            )
+            self.param_groups += (
+                [_groups.group_for_parts(config)] if self._planner.has_elementwise_parts else []
+            )
         self._engine_groups = _groups.EngineGroups(config, update, self.param_groups, setup)
         self._start(model, setup, transport)
         self._qk_clip = QKClip(clipping, self._slots, self._engine, grid.groups.tp)
@@ -168,10 +172,11 @@ class Optimizer:
         self._adopt()
         self._state_dicts.forget()
         self._engine.follow([settings for _, settings in self._engine_groups.settings(self.param_groups)])
-        runtime, counts = self._engine(), bool(self.config.log_num_zeros_in_grad)
-        runtime.step(max(self.config.clip_grad, 0.0), self._divisor, True, counts)
-        self._gradients.after_step()
-        self._engine.note_new_weights()
+        counts = bool(self.config.log_num_zeros_in_grad)
+        with self._engine.at_work() as runtime:
+            runtime.step(max(self.config.clip_grad, 0.0), self._divisor, True, counts)
+            self._gradients.after_step()
+            self._engine.note_new_weights()
         if self._readers and all(chunk.remove_forward_pre_hook_handles for chunk in self.model_chunks):
             self._readers.await_compiled()
         else:

@@ -88,8 +88,9 @@ def _split(update: Update, tensors: Tensors, is_sharded: bool) -> str:
 
 
 def _under_recipe(tensors: Tensors, recipe: str) -> Tensors:
-    """With the tensors and the parts that it gives to AdamW."""
-    chosen = _planning.manifest({"tensors": tensors}, recipe=recipe)["tensors"]
+    """With the tensors and the parts that it gives to AdamW, here as in a plan made from a config."""
+    undecided = [dict(item for item in entry.items() if item != ("update", "matrix")) for entry in tensors]
+    chosen = _planning.manifest({"tensors": undecided}, recipe=recipe)["tensors"]
     return [
         ours | {key: theirs[key] for key in ("update", "fused") if key in ours and key in theirs}
         for ours, theirs in zip(tensors, chosen, strict=True)

@@ -83,13 +83,16 @@ def _split(config: Any) -> frozenset[str]:
 
 
 def update_of(config: Any, given: Mapping[str, Any], recipe: str | None) -> Update:
-    """A recipe takes the place of Megatron's options for Muon, but for their precision. `given` wins over both."""
+    """A recipe takes the place of Megatron's options for Muon, but for the precision. `given` wins over both."""
     name = optimizer_of(config)
     if recipe is not None:
         if name != "muon":
             refuse([f"optimizer is {config.optimizer!r}, but a recipe is for 'muon'"])
         found = json.loads(_planner.recipe(recipe))
-        settings = {"precision": _muon(config)["precision"]} | found["settings"] | dict(given)
+        settings = {
+            key: value for key, value in found["settings"].items() if key not in ("lr", "weight_decay")
+        }
+        settings = {"precision": _muon(config)["precision"]} | settings | dict(given)
         return Update("muon", settings, frozenset(found["split"].split(",")), recipe=found["name"])
     if name == "soap":
         return Update("soap", _soap(config) | dict(given), frozenset({"shards"}))
