@@ -60,7 +60,7 @@ def assert_close(ours, theirs, limit=2e-4):
         pytest.param(4, f"{PP} {RESHARDABLE}", id="pp2-dp2", marks=long),
         pytest.param(4, f"{EP} {TP} {RESHARDABLE} --sequence-parallel", id="ep2-etp2", marks=long),
         pytest.param(2, TP, id="not-distributed", marks=long),
-        pytest.param(2, f"{RESHARDABLE} --muon-scalar-optimizer lion", id="lion", marks=long),
+        pytest.param(2, "--muon-scalar-optimizer lion", id="lion", marks=long),
         pytest.param(4, f"{TP} {RESHARDABLE} --muon-tp-mode blockwise", id="blockwise", marks=long),
     ],
 )

@@ -281,7 +281,7 @@ def test_bf16_gradients():
 
 @long
 def test_quantised_weights():
-    """One step of fp8 is as long as the weights' whole way, so few that round otherwise make a large difference."""
+    """A weight that rounds otherwise is off by a whole step of fp8. test_layers.py has the exact comparison."""
     compare(2, "--bf16", edited(stand_ins.quantize), limits=(2e-3, 2e-2, 0.4))
 
 
