@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from megatron.core import parallel_state
+from megatron.core import __version__, parallel_state
 from megatron.core.enums import ModelType
 from megatron.training import argument_utils, get_args, global_vars, pretrain
 from megatron.training.arguments import parse_and_validate_args
@@ -57,8 +57,10 @@ def main() -> None:
     else:  # which Megatron has deprecated
         model = argument_utils.gpt_config_from_args(args)
     config = argument_utils.pretrain_cfg_container_from_args(args, model)
-    if hasattr(global_vars, "set_run_config"):  # since megatron-core 0.20
+    if not __version__.startswith("0.19"):
         global_vars.set_run_config(config)
+    if __version__.startswith("0.20"):
+        global_vars.initialize_runtime_services(args, training=True)
     pretrain(config, datasets, ModelType.encoder_or_decoder, forward_step)
 
 

@@ -6,6 +6,7 @@ import json
 import warnings
 from unittest import mock
 
+import megatron.core
 import on_cpu
 import pytest
 import torch
@@ -198,6 +199,7 @@ def test_bf16_resumes_exactly_after_a_visit_to_another_topology(tmp_path, apart,
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.skipif(megatron.core.__version__ < "0.21", reason="the sample is in the format of 0.21")
 def test_loads_the_state_of_an_earlier_release(tmp_path):
     """It is from TP 2 with whole matrices, and is saved again from a run that updates each shard alone."""
     sample = ROOT / "tests" / "samples" / "megatron-state-v1"
