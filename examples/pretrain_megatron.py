@@ -59,8 +59,9 @@ def main() -> None:
     config = argument_utils.pretrain_cfg_container_from_args(args, model)
     if not __version__.startswith("0.19"):
         global_vars.set_run_config(config)
-    if __version__.startswith("0.20"):
+    if __version__.startswith("0.20"):  # which leaves these to the script
         global_vars.initialize_runtime_services(args, training=True)
+        argument_utils.resolve_tokenizer_vocab_size(config, args.padded_vocab_size)
     pretrain(config, datasets, ModelType.encoder_or_decoder, forward_step)
 
 
