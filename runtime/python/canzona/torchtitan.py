@@ -18,6 +18,7 @@ from ._planner import Error
 from .torch import Muon, Optimizer
 from .torch._describe import settings as _settings
 from .torch._describe.model import Model, local
+from .torch._describe.recipe import find_recipe
 from .torch._describe.structure import is_stack
 from .torch._in_place.fields import flat_state_dict, load_flat_state_dict
 from .torch._in_place.groups import in_our_words, without_kernel_choices
@@ -59,6 +60,9 @@ class OptimizersContainer(stock.OptimizersContainer):  # type: ignore[misc]
         name: _Name = "muon"
         """The optimizer of the matrices."""
 
+        recipe: str | None = None
+        """Such as moonlight. It sets Muon's settings, the split and what gets AdamW. The other fields win."""
+
         settings: dict[str, Any] = field(default_factory=dict)
         """Its settings, such as lr. weight_decay is AdamW's too."""
 
@@ -92,18 +96,19 @@ class OptimizersContainer(stock.OptimizersContainer):  # type: ignore[misc]
             _unmatched_pattern(patterns, groups) or _unsupported_parameter(config, model, groups)
         )
         common: dict[str, Any] = {
+            "recipe": config.recipe,
             "plan": config.plan,
             "plan_options": config.plan_options,
             "timeout": config.timeout_seconds,
         }
         wires = {"wire": config.wire, "tp_wire": config.tp_wire}
-        if config.name == "muon":  # which sends only between shards and hosts
+        if _is_in_place(config):  # which sends only between shards and hosts
             wires = {"wire": config.wire if config.tp_wire == "auto" else config.tp_wire}
         common |= config.settings | {
             key: getattr(torch, name) for key, name in wires.items() if name != "auto"
         }
         optimizer: Muon | Optimizer
-        if config.name == "muon":
+        if _is_in_place(config):
             defaults = _settings.default_settings("adamw")
             adamw = {
                 "lr": defaults["lr"],
@@ -123,6 +128,7 @@ class OptimizersContainer(stock.OptimizersContainer):  # type: ignore[misc]
                 rename=lambda name: name.partition(".")[2],  # without the number of the part
                 **common,
             )
+            _refuse_together(_group_for_parts_alone(optimizer))
         self.optimizers, self.model_parts = [optimizer], model_parts
         self._trained = [p for group in optimizer.param_groups for p in group["params"]]
         self._post_init(self._trained)
@@ -152,6 +158,10 @@ class OptimizersContainer(stock.OptimizersContainer):  # type: ignore[misc]
             load_flat_state_dict(optimizer, state_dict)
         else:
             super().load_state_dict(state_dict)
+
+
+def _is_in_place(config: OptimizersContainer.Config) -> bool:
+    return config.name == "muon" and not config.settings.get("normalize_elements")
 
 
 def _check_settings(place: str, optimizer: str, settings: dict[str, Any]) -> None:
@@ -247,18 +257,32 @@ def _unmatched_pattern(patterns: list[_Pattern], groups: list[dict[str, Any]]) -
     return None
 
 
+def _group_for_parts_alone(optimizer: Optimizer) -> str | None:
+    if all(group["params"] for group in optimizer.param_groups):
+        return None
+    return (
+        "a pattern matches matrices with parts that get AdamW, and no whole tensor that does, so a checkpoint would "
+        "have no name for those parts' settings; let it match a norm too"
+    )
+
+
 def _unsupported_parameter(
     config: OptimizersContainer.Config, model: nn.Module, groups: list[dict[str, Any]]
 ) -> str | None:
-    if config.name != "muon" and any(record.offload_to_cpu for record in Model(model).fsdp.values()):
-        return "training.enable_cpu_offload is on, which only Muon allows; turn it off"
-    adamw_only = _settings.adamw_only(groups)
+    if not _is_in_place(config) and any(record.offload_to_cpu for record in Model(model).fsdp.values()):
+        return "training.enable_cpu_offload is on, which only Muon allows, and not as AdaMuon; turn it off"
+    adamw_only, recipe = _settings.adamw_only(groups), find_recipe(config.recipe)
     for group in groups:
         for name, parameter in zip(group["param_names"], group["params"], strict=True):
             if (kind := type(local(parameter))) not in (torch.Tensor, nn.Parameter):
                 return (
                     f'"{name}" is stored as a {kind.__name__}, which Canzona cannot write to; '
                     "turn off the converter option that wraps it, such as enable_fsdp_float8_all_gather"
+                )
+            if recipe.elementwise and name.endswith(".in_proj_q.weight"):
+                return (
+                    f'the recipe "{recipe.name}" does not know the heads and gates of torchtitan\'s Qwen3.5, '
+                    f'which has "{name}"; give settings and param_groups in its place'
                 )
             interleaves = (
                 name.endswith(".w13") and parameter.ndim > 2 and not is_stack(name, list(parameter.shape))

@@ -25,19 +25,20 @@ def _is_in_place(keywords: Mapping[str, Any]) -> bool:
     """Muon is, unless a keyword asks for what only `Optimizer` does."""
     plan = keywords.get("plan")
     plan = plan if plan is None or isinstance(plan, Plan) else Plan.load(plan)
-    planned = json.loads(plan.text)["options"]["optimizer"] if plan else "muon"
-    is_muon = str(keywords.get("optimizer") or planned).lower() == "muon"
-    return is_muon and not (keywords.keys() - {"optimizer"}) & _OPTIMIZERS_ALONE
+    planned: Any = json.loads(plan.text)["options"] if plan else {"optimizer": "muon", "settings": {}}
+    is_muon = str(keywords.get("optimizer") or planned["optimizer"]).lower() == "muon"
+    is_adamuon = {**planned["settings"], **keywords}.get("normalize_elements")
+    return is_muon and not is_adamuon and not (keywords.keys() - {"optimizer"}) & _OPTIMIZERS_ALONE
 
 
 class Trainer(transformers.Trainer):
     """Takes `optimizers=(canzona_optimizer, None)`, or makes the optimizer from `canzona`.
 
     Args:
-        canzona: "muon", "shampoo", "soap", a `Rule`, or keywords. Muon is `canzona.torch.Muon`, unless a keyword is
-            one of `Optimizer` alone. What they leave out comes from the training arguments: both learning rates, the
-            weight decay and AdamW's settings. As in the stock class, biases and norms have no decay. With neither
-            this nor `optimizers`, it is the stock class.
+        canzona: "muon", "shampoo", "soap", a `Rule`, or keywords, such as {"recipe": "qwen3.8"}. Muon is
+            `canzona.torch.Muon`, unless a keyword is one of `Optimizer` alone. What they leave out comes from the
+            training arguments, even under a recipe: both learning rates, the weight decay and AdamW's settings. As in
+            the stock class, biases and norms have no decay. With neither this nor `optimizers`, it is the stock class.
     """
 
     def __init__(

@@ -132,12 +132,14 @@ def manifest(
     model: nn.Module,
     *,
     tp_group: dist.ProcessGroup | None = None,
+    recipe: str | None = None,
     matrix: Sequence[str] = (),
     elementwise: Sequence[str] = (),
 ) -> dict[str, Any]:
     """The manifest of a model, which may be sharded or on the meta device. Plan it, or save it as JSON.
 
     An unsharded model gets the experts, TP dimensions and fused parts that its names and its own TP plan imply.
-    `matrix` and `elementwise` are name patterns that override the update rule.
+    A `recipe` overrides the update rule, and the name patterns `matrix` and `elementwise` override both.
     """
-    return _planning.manifest(described_model(model, tp_group), matrix=matrix, elementwise=elementwise)
+    described = described_model(model, tp_group)
+    return _planning.manifest(described, recipe=recipe, matrix=matrix, elementwise=elementwise)

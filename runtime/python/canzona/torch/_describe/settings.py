@@ -1,6 +1,7 @@
 """PyTorch's parameter groups as the engine's settings."""
 
 import json
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cache
 from itertools import compress
@@ -14,6 +15,10 @@ from ..._planner import Error
 Settings = dict[str, Any]
 # Marks a group whose plain settings are the matrices', even on a pipeline stage that has none of them.
 FOR_MATRICES = "_for_matrices"
+# The same number in a group of matrices, and in the AdamW group whose settings their element-wise parts have.
+PAIR = "_pair"
+# Keys of a group that say what is in it, and so are never loaded.
+MEMBERSHIP = ("params", "param_names", PAIR)
 # Left out of a group while they have their defaults: a distributed checkpoint must hold every key of a group,
 # and those of the first release lack these.
 _OPTIONAL = {
@@ -21,12 +26,14 @@ _OPTIONAL = {
         "extra_scale",
         "weight_decay_mode",
         "normalize_rows",
+        "normalize_elements",
         "normalize_axis",
         "normalize_beta2",
         "normalize_eps",
     ),
-    "shampoo": ("precision",),
-    "soap": ("precision",),
+    "shampoo": ("precision", "root"),
+    "soap": ("precision", "variant"),
+    "adamw": ("rule",),
 }
 
 
@@ -62,6 +69,8 @@ def default_settings(optimizer: str) -> Settings:
 
 def complete(optimizer: str, given: Mapping[str, Any]) -> Settings:
     """All of an optimizer's settings, checked, in PyTorch's spelling. A tensor stays, so that it can be refilled."""
+    if "rule" in given and optimizer != "adamw":
+        raise Error(f'{optimizer} has no setting "rule"; for Lion, pass adamw={{"rule": "lion"}}')
     tensors = {key: value for key, value in spelt_out(given).items() if isinstance(value, torch.Tensor)}
     settings, defaults = checked(optimizer, given), default_settings(optimizer)
     hidden = [key for key in _OPTIONAL.get(optimizer, ()) if settings[key] == defaults[key]]
@@ -118,6 +127,17 @@ def part_of(group: Settings, taken: list[bool]) -> Settings:
     return {key: [*compress(group[key], taken)] for key in ("params", "param_names") if key in group}
 
 
+def warn_of_groups_for_parts(groups: list[Settings]) -> None:
+    if sum(group.get("optimizer") == "adamw" and not group["params"] for group in groups) > 1:
+        warnings.warn(
+            "several AdamW groups hold no tensor, and only have the settings of parts. set_state_dict of "
+            "torch.distributed.checkpoint cannot load those. To use it, put a tensor that gets AdamW, such as a norm, "
+            "into each group whose matrices have such parts",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
 def follow_cycled_momentum(group: Settings) -> None:
     """Beside Muon, OneCycleLR and CyclicLR write "momentum" to AdamW's groups too, where they mean beta1."""
     if "max_momentum" in group and "momentum" in group and "betas" in group:
@@ -127,6 +147,7 @@ def follow_cycled_momentum(group: Settings) -> None:
 def shared_fields(group: Mapping[str, Any]) -> set[str]:
     """The state of a Muon group. The shards of a shared matrix each have only some of it."""
     fields = {"momentum"} if group["optimizer"] == "muon" else set()
+    fields |= {"mean_square"} if group.get("normalize_elements") else set()
     fields |= {"radius"} if group.get("weight_decay_mode") == "hyperball" else set()
     return fields | ({"row_mean_square", "column_mean_square"} if group.get("normalize_rows") else set())
 
@@ -141,7 +162,7 @@ def fixed_differences(group: Settings, saved: Mapping[str, Any]) -> Settings:
 
 def restored(group: Settings, saved: Mapping[str, Any]) -> Settings:
     """The group with saved settings. A tensor takes its saved value in place, since the trainer may hold it."""
-    kept = ("params", "param_names", *fixed_differences(group, saved))
+    kept = (*MEMBERSHIP, *fixed_differences(group, saved))
     settings = {key: value for key, value in saved.items() if key not in kept}
     for key in [key for key in settings if isinstance(group.get(key), torch.Tensor)]:
         group[key].copy_(torch.as_tensor(settings.pop(key)))

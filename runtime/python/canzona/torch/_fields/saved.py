@@ -7,6 +7,7 @@ that it loads. The tensors' names travel in its `_metadata`, as a module's versi
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from ..._planner import Error
@@ -83,9 +84,14 @@ def match(
     fresh = {name for members in changed.values() for name in members}
     changed["gone"] = [name for name in found if name not in rules]
     metadata = getattr(state_dict, "_metadata", {})
+    settings = [next((found[name][0] for name in members if name not in fresh), {}) for _, members in ours]
+    following = {id(group): after for group, after in pairwise(groups) if after["optimizer"] == "adamw"}
+    for number, (_, members) in enumerate(ours):
+        if number and not members:  # it is for the parts of the matrices before it
+            settings[number] = following.get(id(settings[number - 1]), {})
     return Saved(
         {name: state for name, (_, state) in found.items()},
-        [next((found[name][0] for name in members if name not in fresh), {}) for _, members in ours],
+        settings,
         fresh,
         [f"these tensors {_REMEDIES[change]}: {members}" for change, members in changed.items() if members],
         metadata.get("whole", False) or metadata.get("plan") == plan_hash,

@@ -1,5 +1,6 @@
 """Takes the state out of the engine, a rank's part or the whole, and puts it back under any plan."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from .pieces import Block, Pieces, Rectangle
 
 Fields = dict[str, torch.Tensor]
 Blocks = dict[tuple[str, str], list[Block]]  # by tensor and field
+_TILE = re.compile(r"(left|right)(_root)?_\d+_\d+$")  # Shampoo's factors, which each lie on their tile's host
 
 
 @dataclass(eq=False)
@@ -123,6 +125,7 @@ class State:
             else:  # state that this run would ignore gives the rest of its matrix's another meaning
                 beside = {f for f in fields if f.rpartition("/")[0] == field.rpartition("/")[0]}
                 is_elsewhere = field == "master" or field.rpartition("/")[2] in spread.get(name, ())
+                is_elsewhere |= bool(_TILE.search(field)) and any(map(_TILE.search, beside))
                 misfit = not is_elsewhere and bool(beside - {"master", "step"})
             if misfit and (field == "master" or name not in fresh):
                 wrong.append(name)
@@ -160,7 +163,8 @@ class State:
         ranks.raise_together(
             name
             and f'the saved state of "{name}" is from another rank, topology, model or optimizer. For a state '
-            "that loads anywhere, call consolidate_state_dict() before state_dict(), or use Optimizer.save"
+            "that loads anywhere, call consolidate_state_dict() before state_dict(), or use Optimizer.save. The "
+            "recipe, the split and the parts that get AdamW must be those that it was saved with"
         )
         for slot, fields in self.fields.items():
             for field, pieces in fields.items():

@@ -13,6 +13,7 @@ from ..._planner import Error
 from .._describe.enums import DTYPE_CODES
 from .._describe.manifest import in_stages
 from .._describe.plan_match import check_shards, match_parameters, refuse
+from .._describe.recipe import split_words
 from .._describe.settings import Settings, planned_settings
 from .._ranks import gpu
 from .._ranks.engine import Engine, Transport
@@ -63,7 +64,12 @@ def _loaded(
         by_id = {id(t.parameter): t for t in cohort.tensors}
         matched = match_parameters(parameters, cohort.entries(shards), document, rank_plan, str)
         tensors = {index: by_id[id(parameter)] for index, parameter in matched.items()}
-        wrong = [t.name for index, t in tensors.items() if t.is_matrix != rank_plan.tensor(index).is_matrix]
+        infos = ((t, rank_plan.tensor(index)) for index, t in tensors.items())
+        wrong = [
+            t.name
+            for t, info in infos
+            if (t.is_matrix, bool(t.parts)) != (info.is_matrix, info.has_elementwise_parts)
+        ]
         refuse("the plan and the groups give these tensors different optimizers:", wrong)
     except Error as error:
         failure = f"rank {ranks.rank}: {error}" if ranks.size > 1 else str(error)
@@ -110,6 +116,8 @@ class Binding:
         except Error as error:
             failure = str(error)
         (world.everyone if first else stage).raise_together(failure)
+        for cohort in cohorts:
+            cohort.by_shard = "shards" in split_words(options.plan_options)
         find_members(cohorts, stage, options.plan is None)
         self._check = GradientCheck(
             stage, [pair for c in cohorts for pair in zip(c.tensors, c.twins, strict=True)]
@@ -141,7 +149,17 @@ class Binding:
             else Links.connect(ranks, rank_plan, world.device, self._options.transport.timeout)
         )
         group_of = {index: tensor.group for index, tensor in tensors.items()}
-        engine = Engine(rank_plan, ranks, links, world.device, groups, group_of, self._options.transport)
+        of_parts = {index: tensor.part_group for index, tensor in tensors.items() if tensor.parts}
+        engine = Engine(
+            rank_plan,
+            ranks,
+            links,
+            world.device,
+            groups,
+            group_of,
+            self._options.transport,
+            part_group_of=of_parts,
+        )
         weight = 1 / len(cohort.members) if cohort.alone else 1.0
         return Part(plan, engine, tensors, Memory(engine(), tensors, self._options.master_weights), weight)
 

@@ -10,6 +10,7 @@ from ..._planner import Error
 from .._describe.enums import PARAMETER_DTYPES
 from .._describe.manifest import Tensors, live_model
 from .._describe.mesh import Cuts, Mesh, Sharded, read_cuts
+from .._describe.recipe import split_words
 from .._describe.sharding import Shards
 from .._ranks.ranks import StoreRanks
 from .listing import Listed
@@ -29,10 +30,12 @@ class Cohort:
     twins: list[int] = field(
         default_factory=list
     )  # for each tensor, the first of the stage that holds the same
+    by_shard: bool = False  # TP's shards are to be matrices, so the plan must tell them from FSDP's
 
     @property
     def shards(self) -> Shards:
-        return Shards(*self.mesh.dense.place(), mesh=self.mesh, on_mesh=not self.mesh.is_flat)
+        on_mesh = not self.mesh.is_flat or (self.by_shard and self.mesh.dense.fsdp is not None)
+        return Shards(*self.mesh.dense.place(), mesh=self.mesh, on_mesh=on_mesh)
 
     def cuts_of(self, tensor: Listed) -> Cuts:
         return self.mesh.of.get(id(tensor.parameter), (Cuts(), False))[0]
@@ -50,10 +53,10 @@ class Cohort:
     def manifest(self) -> Tensors:
         entries = self.entries(self.shards)
         found = _planning.manifest(live_model(entries, "parts"))["tensors"]
-        return [
-            entry | ({"fused": other["fused"]} if "fused" in other else {})
-            for entry, other in zip(entries, found, strict=True)
-        ]
+        for tensor, entry, other in zip(self.tensors, entries, found, strict=True):
+            if "fused" in other:
+                entry["fused"] = other["fused"] | ({"elementwise": tensor.parts} if tensor.parts else {})
+        return entries
 
     def topology(self) -> dict[str, int]:
         return {"dp": 1} if self.alone else {"dp": len(self.members) // self.shards.count} | self.shards.flags
@@ -159,10 +162,17 @@ def find_members(cohorts: list[Cohort], stage: StoreRanks, by_weights: bool) -> 
         cohort.twins = [twin_of[cohort.cuts_of(tensor)] for tensor in cohort.tensors]
 
 
+def _follows(tensors: Tensors, recipe: str) -> bool:
+    """Whether no mark or pattern has overridden the recipe's choice of tensors."""
+    plain, chosen = (_planning.manifest({"tensors": tensors}, recipe=name) for name in (None, recipe))
+    return bool(plain["tensors"] == chosen["tensors"])
+
+
 def make_plan(tensors: Tensors, topology: Mapping[str, int], options: Mapping[str, Any]) -> _planning.Plan:
     """A cohort may have no heads, where another has."""
     flags = dict(options)
-    if not any("head_dim" in entry for entry in tensors) and "split" in flags:
-        words = flags["split"].split(",") if isinstance(flags["split"], str) else flags["split"]
-        flags["split"] = ["qkv" if word == "heads" else word for word in words]
+    if not any("head_dim" in entry or "head_dims" in entry.get("fused", {}) for entry in tensors):
+        flags["split"] = ["qkv" if word == "heads" else word for word in split_words(flags)] or None
+    if flags.get("recipe") and not _follows(tensors, flags["recipe"]):
+        del flags["recipe"]  # all that it sets is given already
     return _planning.plan({"tensors": tensors}, **{**topology, "dtype": "fp32", **flags})

@@ -8,7 +8,7 @@ import torch
 from torch.distributed.tensor import DTensor, distribute_tensor
 
 from ..._planner import Error
-from .._describe.settings import Settings, restored
+from .._describe.settings import MEMBERSHIP, PAIR, Settings, restored
 from .._fields.saved import is_one_matrix
 from .._fields.state import State, Trained
 from .._ranks.post import Post
@@ -33,9 +33,13 @@ def _state_of(part: Part) -> State:
 
 
 def _group_keys(optimizer: "Muon") -> Iterator[tuple[Settings, str, str]]:
-    """Each setting of each group, with its flat key under each of the group's tensors."""
-    for group in optimizer.param_groups:
-        for name, key in product(group["param_names"], group.keys() - {"params", "param_names"}):
+    """Each setting of each group, with its flat key under each of the group's tensors and parts."""
+    groups, parts = optimizer.param_groups, optimizer._rules.parts
+    matrices = {g[PAIR]: g["param_names"] for g in groups if PAIR in g and g["optimizer"] == "muon"}
+    for group in groups:
+        paired = matrices.get(group.get(PAIR), []) if group["optimizer"] == "adamw" else []
+        names = [*group["param_names"], *(f"{name}[parts]" for name in paired if parts.get(name))]
+        for name, key in product(names, group.keys() - {*MEMBERSHIP}):
             yield group, key, f"param_groups.{name}.{key}"
 
 
@@ -84,6 +88,7 @@ def load_fields(
             and slot.name not in fresh
             and not is_one_matrix(fields)
             and any("/" in f for f in fields)
+            and not part.tensors[slot.index].parts
         }
         skipped = {slot.name for slot in whole}
         spread = {

@@ -4,17 +4,19 @@ import json
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
+from itertools import compress
 from typing import Any
 
 import torch
 
 from ... import _planning
 from ..._planner import Error
-from .._describe.manifest import live_model
+from .._describe.manifest import Tensors, live_model
 from .._describe.model import Model
+from .._describe.recipe import Recipe, require_planned
 from .._describe.settings import (
     FOR_MATRICES,
+    PAIR,
     Settings,
     complete,
     default_settings,
@@ -32,6 +34,7 @@ from .._describe.structure import (
     structure_of,
     warn_of_unknown_stacks,
 )
+from .patterns import apply_patterns
 
 _SHARED = ("lr", "weight_decay")
 _SCALES = {None: "original", "spectral_unclamped": "unit_rms_norm"}
@@ -56,6 +59,18 @@ def without_kernel_choices(given: Mapping[str, Any]) -> Settings:
     }
 
 
+def refuse_adamuon(settings: Mapping[str, Any]) -> None:
+    if settings.get("normalize_elements"):
+        raise Error(
+            "normalize_elements (AdaMuon) keeps a value for each element on the matrix's host, which "
+            "canzona.torch.Muon does not; use canzona.torch.Optimizer"
+        )
+
+
+def _elementwise_parts(entry: Keys) -> list[str]:
+    return [*entry.get("fused", {}).get("elementwise", ())] if entry["update"] == "matrix" else []
+
+
 @dataclass
 class Rules:
     """What the constructor was told, as plain values."""
@@ -66,6 +81,12 @@ class Rules:
     patterns: dict[str, list[str]]  # the planner's "matrix" and "elementwise"
     planned: dict[str, str]  # each tensor's update in a given plan
     facts: dict[str, Keys] = field(default_factory=dict)  # what the model says of a tensor, by its name
+    parts: dict[str, list[str]] = field(default_factory=dict)  # of a matrix, those that get AdamW
+    recipe: str | None = None
+    used: set[str] = field(default_factory=set)  # the patterns that have applied to a matrix
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"parts": {}, "used": set()} | state)  # an older pickle lacks these
 
     def learn(self, model: Model, params: Iterable[torch.Tensor], names: Iterable[str]) -> None:
         vocabulary = {id(named.parameter) for named in model.named if is_vocabulary(named, model)}
@@ -85,36 +106,39 @@ class Rules:
                 keys |= stack_keys(shape, bool(stacked))
         return keys
 
-    def _usual_rule(self, names: list[str], shapes: list[list[int]], group: Settings) -> list[bool]:
-        entries = [
-            {"name": n, "shape": s} | self.keys_of(n, s, group) for n, s in zip(names, shapes, strict=True)
-        ]
-        candidates = {e["name"]: e for e in entries if len(e["shape"]) > 1 and all(e["shape"])}
-        found = (
-            _planning.manifest(live_model([*candidates.values()], "none"))["tensors"] if candidates else []
-        )
-        matrices = {e["name"] for e in found if e["update"] == "matrix" and e["shape"][0] != self.vocab_size}
-        return [name in matrices for name in names]
+    def _judged(self, entries: Tensors, is_marked: bool) -> Tensors:
+        """By the planner: its usual rule and the recipe, over which go a mark and then the patterns."""
+        found = _planning.manifest(live_model(entries, "parts"), recipe=self.recipe)["tensors"]
+        for entry in found:
+            if is_marked or entry["shape"][0] == self.vocab_size:
+                entry["update"] = "matrix" if is_marked else "elementwise"
+        found, used = apply_patterns(found, self.patterns)
+        self.used |= used
+        return found
 
     def find_matrices(self, group: Settings, names: list[str]) -> list[bool]:
-        """A mark decides, and then a plan, the patterns, and the usual rule."""
+        """Also notes which of their parts get AdamW."""
         shapes, mark = [list(p.shape) for p in group["params"]], marked_rule(group)
         if mark not in (None, "muon", "adamw"):
             raise Error(
-                f'a group asks for {mark}; here it can have "muon" or "adamw". Optimizer has Shampoo and SOAP'
+                f'a group asks for {mark}; here it can have "muon" or "adamw", and beside that "rule": "lion". '
+                "Optimizer has Shampoo and SOAP"
             )
         if mark == "adamw":
             return [False] * len(names)
         is_marked = bool(mark) and FOR_MATRICES not in group
-        usual = [True] * len(names) if is_marked else self._usual_rule(names, shapes, group)
-        found = []
-        for name, shape, is_matrix in zip(names, shapes, usual, strict=True):
-            for update, patterns in self.patterns.items():
-                is_matrix = update == "matrix" if matches(name, patterns) else is_matrix
-            if name in self.planned and not is_marked:
-                is_matrix = self.planned[name] == "matrix"
-            found.append(is_matrix and len(shape) > 1 and all(shape))
-        return found
+        candidates = {
+            name: {"name": name, "shape": shape} | self.keys_of(name, shape, group)
+            for name, shape in zip(names, shapes, strict=True)
+            if len(shape) > 1 and all(shape)
+        }
+        updates = {}
+        for entry in self._judged([*candidates.values()], is_marked) if candidates else ():
+            name = entry["name"]
+            updates[name] = entry["update"] if is_marked else self.planned.get(name, entry["update"])
+            if name not in self.planned:
+                self.parts[name] = _elementwise_parts(entry)
+        return [updates.get(name) == "matrix" for name in names]
 
     def require_known_stacks(self, group: Settings, names: list[str], is_matrix: list[bool]) -> None:
         unknown = {
@@ -143,8 +167,11 @@ class Rules:
             "adamw", shared | self.adamw | given | spelt_out(without_kernel_choices(group.get("adamw") or {}))
         )
 
-    def split(self, group: Settings, names: list[str], defaults: Settings) -> list[Settings]:
-        """A group of its matrices and one of the rest, as far as it has any. The trainer's own keys go to both."""
+    def split(self, group: Settings, names: list[str], defaults: Settings, pair: int) -> list[Settings]:
+        """A group of its matrices and one of the rest, as far as it has any. The trainer's own keys go to both.
+
+        The rest include the matrices' element-wise parts. With any, the two get the number `pair`.
+        """
         group, is_matrix = in_our_words(group), self.find_matrices(group, names)
         self.require_known_stacks(group, names, is_matrix)
         ours = {
@@ -153,15 +180,19 @@ class Rules:
             "adamw",
             "betas",
             FOR_MATRICES,
+            PAIR,
             *default_settings("muon"),
             *default_settings("adamw"),
         }
         theirs = {key: value for key, value in group.items() if key not in ours}
+        if any(self.parts.get(name) for name in compress(names, is_matrix)):
+            theirs[PAIR] = pair
         halves = []
         if any(is_matrix) or (not is_matrix and marked_rule(group) != "adamw"):
             settings = complete("muon", spelt_out(defaults) | own("muon", group))
+            refuse_adamuon(settings)
             halves.append(theirs | settings | part_of(group, is_matrix) | {"optimizer": "muon"})
-        if not all(is_matrix) or not halves:
+        if not all(is_matrix) or not halves or PAIR in theirs:
             settings = self.adamw_settings(defaults, group, any(is_matrix) or FOR_MATRICES in group)
             if halves and "initial_lr" in theirs and "lr" in self.adamw | (group.get("adamw") or {}):
                 settings["initial_lr"] = settings["lr"]
@@ -189,20 +220,22 @@ class Rules:
             )
 
 
-def matches(name: str, patterns: list[str]) -> bool:
-    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
-
-
-def planned_updates(plan: _planning.Plan | None) -> tuple[dict[str, str], Settings]:
-    """Each tensor's update in a plan, and its settings."""
+def read_plan(
+    plan: _planning.Plan | None, recipe: Recipe
+) -> tuple[dict[str, str], dict[str, list[str]], Settings]:
+    """Each tensor's update in a plan, its element-wise parts, and the settings. Without one, the recipe's settings."""
     if plan is None:
-        return {}, {}
+        return {}, {}, recipe.settings
     document = json.loads(plan.text)
     if document["options"]["optimizer"] != "muon":
         raise Error(f"the plan is for {document['options']['optimizer']}; canzona.torch.Optimizer runs it")
-    return {entry["name"]: entry["update"] for entry in document["manifest"]["tensors"]}, document["options"][
-        "settings"
-    ]
+    require_planned(recipe, document["options"])
+    tensors = document["manifest"]["tensors"]
+    return (
+        {entry["name"]: entry["update"] for entry in tensors},
+        {entry["name"]: _elementwise_parts(entry) for entry in tensors},
+        document["options"]["settings"],
+    )
 
 
 class SharedRates:

@@ -12,9 +12,9 @@ from torch.distributed.tensor import DTensor
 
 from ..._planner import Error
 from .._describe.model import all_on, device_of, is_flattened, locals_of
-from .._describe.settings import Settings, default_settings, follow_cycled_momentum, own
+from .._describe.settings import PAIR, Settings, default_settings, follow_cycled_momentum, own
 from .._describe.structure import Keys
-from .groups import Rules, in_our_words
+from .groups import Rules, in_our_words, refuse_adamuon
 from .roll import Record
 
 _DTYPE, _SHAPE, _TRAINS = map(attrgetter, ("dtype", "shape", "requires_grad"))
@@ -27,6 +27,8 @@ class Listed:
     group: int  # among the listing's `sources`
     is_matrix: bool
     keys: Keys
+    parts: list[str]  # of a matrix, those that get AdamW
+    part_group: int  # theirs, if there are any
 
 
 def refuse_flat(name: str, tensor: torch.Tensor) -> None:
@@ -51,12 +53,15 @@ class Listing:
         self, groups: list[Settings], records: list[list[Record]], rules: Rules, trained: set[int]
     ) -> None:
         self.tensors: list[Listed] = []
-        self.sources: list[tuple[int, str]] = []  # each of the engine's groups: its number, and its optimizer
+        sources: dict[tuple[int, str], int] = {}
+        partners = {g[PAIR]: n for n, g in enumerate(groups) if PAIR in g and g["optimizer"] == "adamw"}
         self._groups = [*groups]
         self._members = [[*group["params"]] for group in groups]
         self._idle: list[nn.Parameter] = []
         taken: set[int] = set()
         for number, group in enumerate(groups):
+            if group["optimizer"] == "muon":
+                refuse_adamuon(group)
             for record, p in zip(records[number], group["params"], strict=True):
                 refuse_flat(name := record.name, p)
                 if id(p) in taken:  # a tied tensor may be listed twice
@@ -69,15 +74,17 @@ class Listing:
                     raise Error(f'"{name}" is {p.dtype}; Muon trains real floating-point tensors')
                 keys = rules.keys_of(name, list(p.shape), group)
                 is_matrix = group["optimizer"] == "muon" and p.ndim > 1 and not record.is_stray
-                if (source := (number, "muon" if is_matrix else "adamw")) not in self.sources[-2:]:
-                    self.sources.append(source)
-                at = len(self.sources) - 1 - (self.sources[-1] != source)
-                self.tensors.append(Listed(name, p, at, is_matrix, keys))
+                at = sources.setdefault((number, "muon" if is_matrix else "adamw"), len(sources))
+                parts = rules.parts.get(name, []) if is_matrix else []
+                partner = (partners.get(group.get(PAIR), number), "adamw")
+                parts_at = sources.setdefault(partner, len(sources)) if parts else at
+                self.tensors.append(Listed(name, p, at, is_matrix, keys, parts, parts_at))
+        self.sources = [*sources]  # each of the engine's groups: its number, and its optimizer
         self._parameters = [tensor.parameter for tensor in self.tensors]
         self.device = device_of(self._parameters or chain(*self._members))
         self._form = self._present_form()
         told = [
-            (t.name, tuple(t.parameter.shape), t.parameter.dtype, self.sources[t.group], t.keys)
+            (t.name, tuple(t.parameter.shape), t.parameter.dtype, self.sources[t.group], t.keys, t.parts)
             for t in self.tensors
         ]
         self.digest = int(hashlib.sha256(repr([told, self._fixed()]).encode()).hexdigest()[:12], 16)
@@ -86,7 +93,9 @@ class Listing:
         """What the engine cannot change once it has started."""
         settings = [in_our_words(group) for group in self._groups if group["optimizer"] == "muon"]
         fixed = [key for key, value in default_settings("muon").items() if isinstance(value, str)]
-        return [[str(group.get(key)) for key in (*fixed, "normalize_rows", "stacked")] for group in settings]
+        fixed += ["normalize_rows", "normalize_elements", "stacked"]
+        rules = [group.get("rule") for group in self._groups]
+        return [rules, *([str(group.get(key)) for key in fixed] for group in settings)]
 
     def _present_form(self) -> list[Any]:
         shards = locals_of(self._parameters)

@@ -1,5 +1,6 @@
 """Hands the engine the addresses of parameters, gradients and state, as they are at this step."""
 
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, MutableMapping, Sequence
 from dataclasses import dataclass, field
@@ -23,7 +24,7 @@ _FLOAT = torch.float32
 _PLAIN = {torch.Tensor, torch.nn.Parameter}
 _DTYPE, _GRAD, _LAYOUT, _SHAPE = map(attrgetter, ("dtype", "grad", "layout", "shape"))
 # The fields of canzona_place.
-_PARAMETER, _MASTER, _GRADIENT, _GRADIENT_DTYPE, _FIRST, _SECOND, _STEP, _RADII = range(8)
+_PARAMETER, _MASTER, _GRADIENT, _GRADIENT_DTYPE, _FIRST, _SECOND, _STEP, _RADII, _PART_SECOND = range(9)
 
 
 @dataclass
@@ -137,6 +138,18 @@ def _held_as(model: torch.Tensor, value: Any, name: str) -> torch.Tensor:
     return tensor.float()
 
 
+def _start_afresh(state: dict[str, Any], name: str) -> None:
+    """AdamW would take steps that are far too long from a first moment without its second."""
+    if "momentum_buffer" in state:
+        warnings.warn(
+            f'other parts of "{name}" had AdamW when its state was saved, so that starts afresh',
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    for key in state.keys() - {MASTER}:
+        del state[key]
+
+
 class Memory:
     """Of one engine's tensors."""
 
@@ -155,6 +168,9 @@ class Memory:
                 keys += [
                     key for key in (("mean_square", _SECOND, lines), ("radius", _RADII, radii)) if key[2]
                 ]
+                if tensor.parts:  # their exp_avg is in the momentum's place
+                    squares = "+".join(tensor.parts) + "/exp_avg_sq"
+                    keys += [("step", _STEP, 1), (squares, _PART_SECOND, numel)]
             else:
                 keys = [("step", _STEP, 1), ("exp_avg", _FIRST, numel), ("exp_avg_sq", _SECOND, numel)]
             keys += [(MASTER, _MASTER, numel)] if with_masters and self._dtypes[row] == torch.bfloat16 else []
@@ -162,7 +178,9 @@ class Memory:
                 found = fields.setdefault(key, _Field(key, column, [], [], []))
                 found.rows.append(row)
                 found.numels.append(size)
-        self._fields = [*fields.values()]
+        # Those of parts come first, since one that is missing resets the others.
+        self._fields = sorted(fields.values(), key=lambda found: found.column != _PART_SECOND)
+        self._columns = max(_RADII, self._fields[0].column) + 1
 
     def _fresh(self, key: str, row: int, numel: int) -> torch.Tensor:
         parameter = self._parameters[row]
@@ -179,6 +197,8 @@ class Memory:
         if not is_usual or {*map(_DTYPE, locals_of(tensors))} != {_FLOAT}:
             for i, (row, value) in enumerate(zip(wanted.rows, tensors, strict=True)):
                 if value is None:
+                    if wanted.column == _PART_SECOND:
+                        _start_afresh(entries[row], self._tensors[row].name)
                     value = self._fresh(key, row, wanted.numels[i])
                 like = self._fresh(key, row, wanted.numels[i]) if key in _SMALL else self._parameters[row]
                 tensors[i] = entries[row][key] = _held_as(
@@ -207,7 +227,7 @@ class Memory:
 
     def place(self, runtime: _runtime.Runtime, states: States, loans: Loans) -> None:
         """Makes any state that is missing."""
-        columns = [[0] * len(self._indices) for _ in range(8)]
+        columns = [[0] * len(self._indices) for _ in range(self._columns)]
         names = self._tensors
         columns[_PARAMETER] = loans.addresses(
             self._parameters, self._numels, self._dtypes, lambda i: f'"{names[i].name}"', True

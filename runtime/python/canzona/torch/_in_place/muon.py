@@ -19,15 +19,26 @@ from ..._planner import Error
 from ..._planning import PlanSource
 from .._describe.enums import PARAMETER_DTYPES
 from .._describe.model import Model, unwrap
-from .._describe.settings import Settings, complete, listed_groups, own, restored, spelt_out
+from .._describe.recipe import Recipe, find_recipe, split_words
+from .._describe.settings import (
+    PAIR,
+    Settings,
+    complete,
+    listed_groups,
+    own,
+    restored,
+    spelt_out,
+    warn_of_groups_for_parts,
+)
 from .._fields import saved as _saved
 from .._ranks import gpu, lifetime
 from .._ranks.engine import Transport
 from .binding import Binding, Options
 from .fields import has_fields, load_fields
-from .groups import Rules, SharedRates, in_our_words, matches, planned_updates, without_kernel_choices
+from .groups import Rules, SharedRates, in_our_words, read_plan, without_kernel_choices
 from .listing import Listing, refuse_flat
 from .memory import Loans
+from .patterns import matches
 from .roll import Record, Roll
 from .world import World
 
@@ -53,6 +64,16 @@ def _digest_of(settings: list[Settings]) -> int:
     return hash(tuple(map(float, known)))
 
 
+def _require_model(recipe: Recipe, split: list[str]) -> None:
+    """Without one, these would silently give another update."""
+    if recipe.elementwise or (recipe.name and "heads" in split):
+        raise Error(
+            f'the recipe "{recipe.name}" needs the heads and parts that only modules show; pass model='
+        )
+    if "shards" in split:
+        raise Error("the split by shards must tell TP's from FSDP2's, which only modules show; pass model=")
+
+
 class Muon(torch.optim.Optimizer):
     """Muon on matrices and AdamW on the rest, for gradients that the trainer has reduced, as DDP and FSDP2 do.
 
@@ -65,14 +86,16 @@ class Muon(torch.optim.Optimizer):
         lr, weight_decay: For all tensors.
         momentum, nesterov, ns_coefficients, ns_steps, adjust_lr_fn: As in `torch.optim.Muon`.
         betas, eps: AdamW's.
-        adamw: Settings of AdamW that override those, such as {"lr": 3e-4}.
+        recipe: Such as "qwen3.8". It sets Muon's settings, the split and what gets AdamW. Other keywords win.
+        adamw: Settings of AdamW that override those, such as {"lr": 3e-4}. With "rule": "lion", Lion takes its place.
         vocab_size: Tensors with so many rows are embeddings or heads, and get AdamW.
         model: Supplies names, heads, fused parts and stacks. It is only read.
         stacked: Whether tensors of three or more dimensions are stacks of matrices or convolutions, where nothing
             else says. A group may have this key too.
         master_weights: Keeps fp32 copies of bf16 parameters in the state.
         plan: A plan or its path. By default the tensors are planned at the first step, and when they change.
-        plan_options: Keywords for `canzona.plan` in that case, such as {"split": "heads"}.
+        plan_options: Keywords for `canzona.plan` in that case, such as {"split": "heads"}, or
+            {"elementwise": ["*q_proj.weight[gate]"]}, which gives AdamW to a part of a fused tensor.
         process_group: The ranks that step together. By default, all.
         wire: The type of matrices in transit. By default, that of the iteration.
         timeout: Seconds to wait for another rank.
@@ -95,6 +118,7 @@ class Muon(torch.optim.Optimizer):
         adjust_lr_fn: str | None = None,
         *,
         betas: Sequence[float] | None = None,
+        recipe: str | None = None,
         adamw: Mapping[str, Any] | None = None,
         vocab_size: int | None = None,
         model: nn.Module | None = None,
@@ -123,7 +147,12 @@ class Muon(torch.optim.Optimizer):
         given: Settings = {"lr": lr, "weight_decay": weight_decay, "momentum": momentum, "nesterov": nesterov}
         given |= {"ns_coefficients": ns_coefficients, "ns_steps": ns_steps, "adjust_lr_fn": adjust_lr_fn}
         given = in_our_words({key: value for key, value in given.items() if value is not None})
-        updates, planned = planned_updates(plan)
+        chosen = find_recipe(flags.get("recipe") or recipe)
+        updates, parts, planned = read_plan(plan, chosen)
+        if plan is None and chosen.name:
+            flags |= {"recipe": chosen.name, "split": flags.get("split") or chosen.split}
+        if plan is None and model is None:
+            _require_model(chosen, split_words(flags))
         defaults = complete(
             "muon", planned | dict(flags.pop("set", {})) | given | without_kernel_choices(settings)
         )
@@ -131,7 +160,10 @@ class Muon(torch.optim.Optimizer):
             adamw or {}
         )
         listed = {key: [value] if isinstance(value, str) else [*value] for key, value in patterns.items()}
-        self._rules = Rules(spelt_out(without_kernel_choices(adamw)), vocab_size, stacked, listed, updates)
+        adamw = spelt_out(without_kernel_choices(adamw))
+        self._rules = Rules(
+            adamw, vocab_size, stacked, listed, updates, parts=parts, recipe=flags.get("recipe")
+        )
         self._rules.adamw_settings(defaults, {}, False)
         self._options = Options(plan, flags, master_weights, Transport(timeout, wire))
         self._group, self._roll = _Group(process_group), Roll()
@@ -171,7 +203,8 @@ class Muon(torch.optim.Optimizer):
             refuse_flat(name, parameter)
         if model:
             self._rules.learn(model, group["params"], names)
-        return self._rules.split(group, names, own("muon", self.defaults))
+        pair = 1 + max((other.get(PAIR, 0) for other in self.param_groups), default=0)
+        return self._rules.split(group, names, own("muon", self.defaults), pair)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Adds up to two groups. Do it on all ranks that hold the tensors, before the same step."""
@@ -187,6 +220,8 @@ class Muon(torch.optim.Optimizer):
         for half in halves:
             self._roll.add_places(half)
             self.param_groups.append(half)
+        if PAIR in halves[-1] and not halves[-1]["params"]:
+            warn_of_groups_for_parts(self.param_groups)
 
     def _judge(self, group: Settings, added: list[tuple[Record, torch.Tensor]], model: Model | None) -> None:
         """Tensors that the trainer has put into a group meet the rules that all others have."""
@@ -221,9 +256,13 @@ class Muon(torch.optim.Optimizer):
     def _require_patterns(self, listing: Listing, world: World) -> None:
         """Collective, since a pattern may match on another pipeline stage only."""
         patterns = [*chain(*self._rules.patterns.values())]
-        found = {pattern for pattern in patterns if any(matches(t.name, [pattern]) for t in listing.tensors)}
+        found = {pattern for pattern in patterns if any(matches(t.name, pattern) for t in listing.tensors)}
+        found |= {pattern for pattern in self._rules.used if pattern.endswith("]")}
         for pattern in sorted({*patterns} - world.everyone.union(found)):
-            raise Error(f'the pattern "{pattern}" in plan_options matches the name of no trained tensor')
+            advice = ", or no part of one; model= shows the parts" if pattern.endswith("]") else ""
+            raise Error(
+                f'the pattern "{pattern}" in plan_options matches the name of no trained tensor{advice}'
+            )
 
     def _look(self) -> tuple[Listing, list[Settings], Loans | None]:
         """The tensors and their settings. They are placed too, unless they need a new plan."""
@@ -299,7 +338,7 @@ class Muon(torch.optim.Optimizer):
         """Collective. From a whole state dict of `Optimizer`."""
         with self._placed() as (binding, loans, _):
             trained = {id(tensor.parameter): tensor.name for tensor in binding.listing.tensors}
-            groups = [group for group in self.param_groups if any(id(p) in trained for p in group["params"])]
+            groups = [g for g in self.param_groups if any(id(p) in trained for p in g["params"]) or PAIR in g]
             layout = [
                 (g["optimizer"], [trained[id(p)] for p in g["params"] if id(p) in trained]) for g in groups
             ]
@@ -340,7 +379,10 @@ class Muon(torch.optim.Optimizer):
         for ours, group in zip(before, self.param_groups, strict=True):
             # A group of ours leaves out some settings while they have their defaults.
             kept = {} if "optimizer" in group else ours
-            loaded = kept | in_our_words(group) | {key: ours[key] for key in ["param_names"] if key in ours}
+            group.pop(PAIR, None)
+            loaded = (
+                kept | in_our_words(group) | {key: ours[key] for key in ("param_names", PAIR) if key in ours}
+            )
             group.clear()
             group.update(loaded)
 

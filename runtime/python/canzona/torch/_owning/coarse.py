@@ -19,7 +19,7 @@ def parts_in(document: Mapping[str, Any]) -> dict[str, tuple[int, bool]]:
     return {
         entry["name"]: (
             entry.get("stack_dims", int(entry.get("stacked", 0))),
-            entry.get("fused", {}).get("kind") in split,
+            entry.get("fused", {}).get("kind") in split or "elementwise" in entry.get("fused", {}),
         )
         for entry in document["manifest"]["tensors"]
         if entry["update"] == "matrix" and not entry.get("frozen")

@@ -31,13 +31,24 @@ def adamw_settings(level: Mapping[str, Any]) -> Settings:
 
 
 def split_groups(
-    groups: list[Settings], is_matrix: dict[int, bool], optimizer: str, defaults: Settings, adamw: Settings
+    groups: list[Settings],
+    is_matrix: dict[int, bool],
+    with_parts: set[int],
+    optimizer: str,
+    defaults: Settings,
+    adamw: Settings,
 ) -> list[Settings]:
-    """Each group as one of matrices and one of the rest. Its plain settings are the matrices', unless it has none."""
+    """Each group as one of matrices and one of the rest. Its plain settings are the matrices', unless it has none.
+
+    The rest include the element-wise parts of the matrices `with_parts`, so that group may hold no tensor.
+    """
     halves = []
     for group in groups:
         if str(group.get("optimizer", optimizer)).lower() not in (optimizer, "adamw"):
-            raise Error(f'a group asks for {group["optimizer"]}; here it can have "{optimizer}" or "adamw"')
+            raise Error(
+                f'a group asks for {group["optimizer"]}; here it can have "{optimizer}" or "adamw", and beside '
+                'that "rule": "lion"'
+            )
         matrices, rest = (
             part_of(group, [is_matrix.get(id(p)) is kind for p in group["params"]]) for kind in (True, False)
         )
@@ -61,21 +72,28 @@ def split_groups(
                 | matrices
                 | {"optimizer": optimizer}
             )
-        if rest["params"]:
+        if rest["params"] or any(id(p) in with_parts for p in matrices["params"]):
             settings = complete("adamw", adamw | ({} if for_matrices else taken) | adamw_settings(group))
             extras = {key: value for key, value in others.items() if key not in spelt_out(settings)}
             halves.append(extras | settings | rest | {"optimizer": "adamw"})
     return halves
 
 
+def _names(members: list[list[Slot]]) -> list[list[str]]:
+    """A group with no tensors is for the parts of those before it."""
+    return [
+        [slot.name for slot in slots] or [f"{slot.name}[parts]" for slot in members[number - 1]]
+        for number, slots in enumerate(members)
+    ]
+
+
 def write_note(groups: list[Settings], members: list[list[Slot]], ranks: Ranks) -> str:
     """Every group's numbers, with the names of its tensors, for a checkpoint. Schedulers go on from these."""
     entries = []
-    for group, slots in zip(groups, members, strict=True):
+    for group, tensors in zip(groups, _names(members), strict=True):
         numbers = {
             key: value for key, value in engine_settings(group).items() if isinstance(value, int | float)
         }
-        tensors = [slot.name for slot in slots]
         entries.append(json.dumps({"settings": numbers, "tensors": tensors}))
     return json.dumps({"torch_groups": [json.loads(entry) for entry in sorted(ranks.union(set(entries)))]})
 
@@ -84,10 +102,10 @@ def apply_note(note: str, groups: list[Settings], members: list[list[Slot]]) -> 
     """A checkpoint that another kind of trainer wrote leaves the groups as they are."""
     saved = json.loads(note)["torch_groups"] if note.startswith('{"torch_groups"') else []
     settings_of = {name: entry["settings"] for entry in saved for name in entry["tensors"]}
-    adamw_keys = default_settings("adamw").keys()
-    for group, slots in zip(groups, members, strict=True):
+    adamw_keys = {key for key, value in default_settings("adamw").items() if not isinstance(value, str)}
+    for group, names in zip(groups, _names(members), strict=True):
         # A tensor that has changed its rule brings another optimizer's settings.
-        for settings in (dict(settings_of[slot.name]) for slot in slots if slot.name in settings_of):
+        for settings in (dict(settings_of[name]) for name in names if name in settings_of):
             was_adamw = adamw_keys <= settings.keys() and "precondition_frequency" not in settings
             if was_adamw == (group["optimizer"] == "adamw"):
                 if "beta1" in settings:

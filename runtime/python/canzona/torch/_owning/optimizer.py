@@ -18,7 +18,14 @@ from ..._planning import PlanSource
 from .._describe.enums import PARAMETER_DTYPES
 from .._describe.manifest import Told
 from .._describe.model import Model, device_of
-from .._describe.settings import adamw_only, complete, listed_groups, planned_settings
+from .._describe.recipe import find_recipe, require_planned, split_words
+from .._describe.settings import (
+    adamw_only,
+    complete,
+    listed_groups,
+    planned_settings,
+    warn_of_groups_for_parts,
+)
 from .._fields import saved as _saved
 from .._ranks import gpu
 from .._ranks.engine import Transport
@@ -45,10 +52,12 @@ class Optimizer(torch.optim.Optimizer):
         model: The model, with or without DDP.
         optimizer: "muon" (the default, or the plan's), "shampoo", "soap", or a `Rule`.
         params: Parameters or parameter groups, as for any optimizer. By default, all that require gradients.
-        adamw: Settings of AdamW, such as {"lr": 3e-4}.
+        recipe: Such as "qwen3.8". It sets Muon's settings, the split and what gets AdamW. Other keywords win.
+        adamw: Settings of AdamW, such as {"lr": 3e-4}. With "rule": "lion", Lion takes its place.
         max_grad_norm: Clips the global gradient norm. It is an attribute too.
         plan: A plan or its path. By default the model is planned here.
         plan_options: Keywords for `canzona.plan` in that case, such as {"elementwise": ["*router*"]}.
+            A pattern may name a part of a fused tensor, as "*q_proj.weight[gate]" does.
         rename: Maps a parameter's name to its name in the plan.
         dp_group: The replicas. By default, DDP's, or all ranks that hold the same shard.
         tp_group: The shards. By default, found from DTensors or from Megatron.
@@ -77,6 +86,7 @@ class Optimizer(torch.optim.Optimizer):
         optimizer: str | Rule | None = None,
         *,
         params: Iterable[Any] | None = None,
+        recipe: str | None = None,
         adamw: Mapping[str, Any] | None = None,
         max_grad_norm: float | None = None,
         plan: PlanSource | None = None,
@@ -116,19 +126,23 @@ class Optimizer(torch.optim.Optimizer):
         require_trainable(described, trained)
         stacked = {id(p): bool(g["stacked"]) for g in groups if "stacked" in g for p in g["params"]}
         told = Told({id(p) for p in trained}, adamw_only(groups), stacked, coarse_parts)
-        flags = {
+        flags: dict[str, Any] = {
             "optimizer": name,
-            "set": planned_settings(name, settings) if plan is None else {},
+            "recipe": recipe,
             "gradient_dtype": gradients,
             **(plan_options or {}),
         }
+        if plan is None:  # the plan must know those that shape the work, such as the size of Shampoo's tiles
+            flags["set"] = dict(flags.get("set") or {}) | planned_settings(name, settings)
         make_plan = partial(plan_for, rule, **flags) if rule else partial(_planning.plan, **flags)
-        request, wrappers = Request(plan, make_plan, rename, dp_group, tp_group), Wrappers(trained)
+        request = Request(plan, make_plan, rename, dp_group, tp_group, "shards" in split_words(flags))
+        wrappers = Wrappers(trained)
         with gpu.current(device_of(trained)):
             setup = set_up(described, told, request, wrappers)
         planned = setup.document["options"]
         if optimizer is not None and name != planned["optimizer"]:
             raise Error(f"the plan is for {planned['optimizer']}, not {name}")
+        require_planned(find_recipe(recipe), planned)
         if gradients and gradients != (theirs := planned.get("gradient_dtype", "fp32")):
             raise Error(f"the plan is for {theirs} gradients; plan with --gradient-dtype {gradients}")
 
@@ -137,9 +151,10 @@ class Optimizer(torch.optim.Optimizer):
         self._split = partial(
             _groups.split_groups, groups, optimizer=planned["optimizer"], defaults=defaults, adamw=adamw
         )
-        super().__init__(
-            self._split({id(p): setup.rank_plan.tensor(i).is_matrix for i, p in setup.parameters.items()}), {}
-        )
+        infos = {id(p): setup.rank_plan.tensor(index) for index, p in setup.parameters.items()}
+        with_parts = {key for key, info in infos.items() if info.has_elementwise_parts}
+        super().__init__(self._split({key: info.is_matrix for key, info in infos.items()}, with_parts), {})
+        warn_of_groups_for_parts(self.param_groups)
         self.defaults = defaults
         self.max_grad_norm = max_grad_norm
         self._frozen = {
@@ -300,10 +315,13 @@ class Optimizer(torch.optim.Optimizer):
         setup, layout = self._run.setup, self._state_dicts.layout
 
         def by_manifest() -> _saved.Layout:
-            patterns = {key: setup.document["options"][key] for key in ("matrix", "elementwise")}
+            patterns = {
+                key: setup.document["options"].get(key) for key in ("recipe", "matrix", "elementwise")
+            }
             tensors = _planning.manifest({"tensors": setup.described}, **patterns)["tensors"]
             matrices = {entry["name"] for entry in tensors if entry["update"] == "matrix"}
-            return layout(self._split({id(s.parameter): s.name in matrices for s in self._run.storage.slots}))
+            is_matrix = {id(slot.parameter): slot.name in matrices for slot in self._run.storage.slots}
+            return layout(self._split(is_matrix, set()))
 
         return _saved.match(state_dict, layout(self.param_groups), by_manifest, setup.document["hash"])
 

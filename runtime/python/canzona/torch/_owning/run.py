@@ -78,6 +78,12 @@ class Run:
             options.transport,
             [self.storage.parameters, self.storage.gradients],
             options.rule and Callbacks(options.rule, setup.device),
+            {  # a group's AdamW half comes after its matrices
+                slot.index: number + 1
+                for number, members in enumerate(self.members)
+                for slot in members
+                if setup.rank_plan.tensor(slot.index).has_elementwise_parts
+            },
         )
         self.state = State(self.engine(), slots)
 

@@ -43,6 +43,7 @@ class Request:
     rename: Callable[[str], str]
     dp_group: dist.ProcessGroup | None
     tp_group: dist.ProcessGroup | None
+    by_shard: bool = False  # TP's shards are to be matrices, so a plan must tell them from FSDP's
 
 
 @dataclass
@@ -95,6 +96,7 @@ def set_up(model: Model, told: Told, request: Request, wrappers: Wrappers) -> Se
 
     ranks, prefix = None, ""
     if source is None:
+        shards.on_mesh |= request.by_shard and shards.mesh.dense.fsdp is not None
         if (state := megatron_state()) and state.get_pipeline_model_parallel_world_size() > 1:
             raise Error(
                 "under pipeline parallelism a rank sees only its own layers; use canzona.megatron, "
