@@ -184,10 +184,70 @@ def test_soap(shape, limit):
     assert error_after_30_steps(shape, ours, theirs, warm=True) < 1e-3
 
 
-def test_shampoo():
+@pytest.mark.parametrize("shape", [(24, 24), (40, 40)])
+def test_kl_soap(shape):
+    """With its default eps, the peer differs from itself by far more when gradients change in their last bit."""
+    peer = pytest.importorskip("emerging_optimizers.soap")
+    common = {"lr": 3e-3, "betas": (0.9, 0.95), "shampoo_beta": 0.9, "eps": 1e-2, "weight_decay": 0.1}
+
+    def ours(model):
+        options = {"variant": "kl", "precondition_frequency": 1, "max_preconditioner_dim": 0}
+        return canzona.torch.Optimizer(model, "soap", **common, **options)
+
+    def theirs(params):
+        exact = {"fp32_matmul_prec": "highest", "qr_fp32_matmul_prec": "highest"}
+        return peer.SOAP(params, use_kl_shampoo=True, **common, **exact)
+
+    assert error_after_30_steps(shape, ours, theirs, warm=True) < 1e-3
+
+
+@SHAPES
+def test_adamuon(shape):
+    peer = pytest.importorskip("emerging_optimizers.orthogonalized_optimizers")
+
+    def theirs(params):
+        return peer.AdaptiveMuon(params, 1e-3, 0.95, 0.01, fp32_matmul_prec="highest")
+
+    assert error_after_30_steps(shape, ours_with(recipe="megatron", normalize_elements=True), theirs) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "kind", [canzona.torch.Optimizer, lambda m, **o: canzona.torch.Muon(m.parameters(), **o)]
+)
+def test_lion(kind):
+    peer = pytest.importorskip("emerging_optimizers.scalar_optimizers")
+    common = {"lr": 1e-3, "betas": (0.9, 0.99), "weight_decay": 0.1}
+
+    def ours(model):
+        return kind(model, adamw={"rule": "lion", **common})
+
+    assert error_after_30_steps((1000,), ours, lambda params: peer.Lion(params, **common)) < 1e-5
+
+
+@pytest.mark.parametrize(("method", "steps"), [("newton_db", 20), ("newton_db", 10), ("eigh", 10)])
+@pytest.mark.parametrize(("shape", "tile"), [((24, 24), 24), ((48, 72), 24)])
+def test_dash(shape, tile, method, steps):
+    """With its usual 10 iterations it is further from its own eigendecomposition than from us."""
+    common = {"lr": 1e-3, "betas": (0.9, 0.95), "precondition_frequency": 1, "start_preconditioning_step": 3}
+
+    def ours(model):
+        options = {"grafting": "adam", "grafting_beta2": 0.95, "grafting_eps": 1e-8, "eps": 1e-10}
+        return canzona.torch.Optimizer(
+            model, "shampoo", root="newton", max_preconditioner_dim=tile, **common, **options
+        )
+
+    def theirs(params):
+        options = {"inverse_root_method": method, "newton_steps": steps}
+        return pytorch_optimizer.DASH(params, block_size=tile, **common, **options)
+
+    assert error_after_30_steps(shape, ours, theirs) < 1e-3
+
+
+@pytest.mark.parametrize("root", ["eigh", "newton"])
+def test_shampoo(root):
     def ours(model):
         return canzona.torch.Optimizer(
-            model, "shampoo", betas=(0, 0.9), bias_correction=False, grafting="sgd", lr=1e-3
+            model, "shampoo", betas=(0, 0.9), bias_correction=False, grafting="sgd", lr=1e-3, root=root
         )
 
     def theirs(params):

@@ -59,6 +59,36 @@ def test_wqkv_trains_as_three_matrices_do_under_torchtitans_own_container():
     assert difference(train({}, change=unsplit), expected) > 0.1
 
 
+def test_a_recipe_and_a_part_with_adamw_resume_on_another_mesh(tmp_path):
+    """The pattern's group has only matrices, and a schedule changes the learning rate of their parts."""
+
+    def with_recipe(config):
+        config.optimizer.recipe = "moonlight"
+        config.optimizer.plan_options = {"elementwise": ["*wqkv.weight[v]"]}
+        config.optimizer.param_groups = [group("wqkv", "Muon")]
+
+    def spelt_out(config):
+        config.optimizer.settings["scale"] = "match_rms_adamw"
+        config.optimizer.param_groups = [group(r"\.wv\.", "AdamW")]
+
+    expected = train({}, partial(on_cpu.llama, fuse_qkv=False), spelt_out)[0]
+    assert difference(train({"tp": 2}, change=with_recipe, checkpoints=tmp_path), expected) < 1e-4
+    assert difference(train({}, change=with_recipe, checkpoints=tmp_path, resume=True), expected) < 1e-4
+
+
+def test_adamuon_runs_in_the_optimizer_that_has_it(tmp_path):
+    def adamuon(config):
+        config.optimizer.settings |= {"normalize_elements": True}
+        config.training.steps = 1
+
+    def keys():
+        trainer = make_trainer({}, tmp_path, change=adamuon)
+        trainer.train()
+        return [*trainer.optimizers.state_dict()]
+
+    assert any(key.endswith("wqkv.weight.q/mean_square") for key in on_mesh({}, keys)[0])
+
+
 def test_gradients_last_when_cuda_graphs_are_on():
     """A graph writes to the tensors that it has captured, and runs no hook. So does this one, from its second call."""
 

@@ -1,7 +1,6 @@
 """PyTorch's parameter groups as the engine's settings."""
 
 import json
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import cache
 from itertools import compress
@@ -125,17 +124,6 @@ def adamw_only(groups: list[Settings]) -> set[int]:
 def part_of(group: Settings, taken: list[bool]) -> Settings:
     """Some of a group's parameters, with their names."""
     return {key: [*compress(group[key], taken)] for key in ("params", "param_names") if key in group}
-
-
-def warn_of_groups_for_parts(groups: list[Settings]) -> None:
-    if sum(group.get("optimizer") == "adamw" and not group["params"] for group in groups) > 1:
-        warnings.warn(
-            "several AdamW groups hold no tensor, and only have the settings of parts. set_state_dict of "
-            "torch.distributed.checkpoint cannot load those. To use it, put a tensor that gets AdamW, such as a norm, "
-            "into each group whose matrices have such parts",
-            RuntimeWarning,
-            stacklevel=3,
-        )
 
 
 def follow_cycled_momentum(group: Settings) -> None:

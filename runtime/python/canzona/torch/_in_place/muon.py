@@ -20,16 +20,8 @@ from ..._planning import PlanSource
 from .._describe.enums import PARAMETER_DTYPES
 from .._describe.model import Model, unwrap
 from .._describe.recipe import Recipe, find_recipe, split_words
-from .._describe.settings import (
-    PAIR,
-    Settings,
-    complete,
-    listed_groups,
-    own,
-    restored,
-    spelt_out,
-    warn_of_groups_for_parts,
-)
+from .._describe.settings import PAIR, Settings, complete, listed_groups, own, restored, spelt_out
+from .._fields import empty_groups
 from .._fields import saved as _saved
 from .._ranks import gpu, lifetime
 from .._ranks.engine import Transport
@@ -221,7 +213,7 @@ class Muon(torch.optim.Optimizer):
             self._roll.add_places(half)
             self.param_groups.append(half)
         if PAIR in halves[-1] and not halves[-1]["params"]:
-            warn_of_groups_for_parts(self.param_groups)
+            empty_groups.warn_of_several(self.param_groups)
 
     def _judge(self, group: Settings, added: list[tuple[Record, torch.Tensor]], model: Model | None) -> None:
         """Tensors that the trainer has put into a group meet the rules that all others have."""
@@ -349,8 +341,15 @@ class Muon(torch.optim.Optimizer):
         for message in saved.warnings:
             warnings.warn(message, RuntimeWarning, stacklevel=3)
 
+    def state_dict(self) -> dict[str, Any]:
+        state_dict = super().state_dict()
+        if any(PAIR in group and not group["params"] for group in self.param_groups):
+            empty_groups.add_copies(state_dict["param_groups"])
+        return state_dict
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Also takes a state of `torch.optim.Muon`, and on all ranks a whole one of `Optimizer`."""
+        state_dict = empty_groups.without_copies(state_dict)
         if has_fields(state_dict):
             return self._load_fields(state_dict)
         before, saved, final = self.param_groups, state_dict["param_groups"], []

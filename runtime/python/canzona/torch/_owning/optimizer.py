@@ -19,13 +19,8 @@ from .._describe.enums import PARAMETER_DTYPES
 from .._describe.manifest import Told
 from .._describe.model import Model, device_of
 from .._describe.recipe import find_recipe, require_planned, split_words
-from .._describe.settings import (
-    adamw_only,
-    complete,
-    listed_groups,
-    planned_settings,
-    warn_of_groups_for_parts,
-)
+from .._describe.settings import adamw_only, complete, listed_groups, planned_settings
+from .._fields import empty_groups
 from .._fields import saved as _saved
 from .._ranks import gpu
 from .._ranks.engine import Transport
@@ -154,7 +149,7 @@ class Optimizer(torch.optim.Optimizer):
         infos = {id(p): setup.rank_plan.tensor(index) for index, p in setup.parameters.items()}
         with_parts = {key for key, info in infos.items() if info.has_elementwise_parts}
         super().__init__(self._split({key: info.is_matrix for key, info in infos.items()}, with_parts), {})
-        warn_of_groups_for_parts(self.param_groups)
+        empty_groups.warn_of_several(self.param_groups)
         self.defaults = defaults
         self.max_grad_norm = max_grad_norm
         self._frozen = {
@@ -327,6 +322,7 @@ class Optimizer(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """On all ranks: takes a whole state, or each rank's own part. Tensors that it lacks start afresh."""
+        state_dict = empty_groups.without_copies(state_dict)
         saved = self._match(state_dict)
         with gpu.current(self._run.setup.device):
             self._go_on_coarsely(finer_than_state(self._run.setup, state_dict, saved))

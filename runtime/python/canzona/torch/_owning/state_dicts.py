@@ -8,6 +8,7 @@ import torch
 
 from ..._planner import Error
 from .._describe.settings import Settings, fixed_differences, restored, shared_fields
+from .._fields import empty_groups
 from .._fields import saved as _saved
 from .._fields.state import Fields, Trained
 from .._ranks.post import Post
@@ -80,6 +81,7 @@ class StateDicts:
             plain = torch.optim.Optimizer.state_dict(optimizer)
         finally:
             optimizer.state.update(self._run.state.placeholders())
+        empty_groups.add_copies(plain["param_groups"])
         # A rank that loads the whole state asks no other, so the parts saved beside it must not either.
         alone = not is_part or self._is_consolidated
         return _saved.label(
