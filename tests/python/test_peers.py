@@ -9,6 +9,12 @@ from torch import nn
 import canzona.torch
 
 
+@pytest.fixture(autouse=True)
+def uncompiled_peers():
+    with torch.compiler.set_stance("force_eager"):
+        yield
+
+
 def error_after_30_steps(shape, ours, theirs, *, warm=False):
     """Of our weight change, relative to the peer's. Both get the same gradients."""
     torch.manual_seed(0)
@@ -104,10 +110,7 @@ def test_hyperball(shape):
         def step(self):
             self.probe.zero_().grad = self.weight.grad
             self.muon.step()
-            with torch.compiler.set_stance("force_eager"):
-                heavyball.utils.hyperball_step_(
-                    [self.weight], [-self.probe], [self.radius], 0.01, 0, False, None
-                )
+            heavyball.utils.hyperball_step_([self.weight], [-self.probe], [self.radius], 0.01, 0, False, None)
 
     assert error_after_30_steps(shape, ours_with(weight_decay_mode="hyperball", lr=0.01), Peer) < 1e-4
 
@@ -224,10 +227,9 @@ def test_lion(kind):
     assert error_after_30_steps((1000,), ours, lambda params: peer.Lion(params, **common)) < 1e-5
 
 
-@pytest.mark.parametrize(("method", "steps"), [("newton_db", 20), ("newton_db", 10), ("eigh", 10)])
+@pytest.mark.parametrize("method", ["newton_db", "eigh"])
 @pytest.mark.parametrize(("shape", "tile"), [((24, 24), 24), ((48, 72), 24)])
-def test_dash(shape, tile, method, steps):
-    """With its usual 10 iterations it is further from its own eigendecomposition than from us."""
+def test_dash(shape, tile, method):
     common = {"lr": 1e-3, "betas": (0.9, 0.95), "precondition_frequency": 1, "start_preconditioning_step": 3}
 
     def ours(model):
@@ -237,10 +239,9 @@ def test_dash(shape, tile, method, steps):
         )
 
     def theirs(params):
-        options = {"inverse_root_method": method, "newton_steps": steps}
-        return pytorch_optimizer.DASH(params, block_size=tile, **common, **options)
+        return pytorch_optimizer.DASH(params, block_size=tile, inverse_root_method=method, **common)
 
-    assert error_after_30_steps(shape, ours, theirs) < 1e-3
+    assert error_after_30_steps(shape, ours, theirs) < 1e-4
 
 
 @pytest.mark.parametrize("root", ["eigh", "newton"])

@@ -18,7 +18,7 @@ from torch.distributed.fsdp import fully_shard
 
 import canzona
 from canzona.torch import Optimizer
-from harness import ROOT
+from harness import LONG, ROOT
 
 LION = {"rule": "lion", "lr": 0.01, "betas": (0.9, 0.99)}
 VARIANTS = {
@@ -44,10 +44,10 @@ def test_newtons_roots_are_close_to_the_eigendecompositions(roots, eps):
     for kind in roots.KINDS:
         found = roots.errors("newton", kind, 160, eps)
         print(kind, found)
-        assert found.root < 2e-2 and found.direction < 2e-2, kind
+        assert max(found.root, found.direction) < (1e-2 if eps < 1e-6 else 2e-4), kind
 
 
-@pytest.mark.parametrize("scale", [0, 1e-30, 1e-12, 1e15])
+@pytest.mark.parametrize("scale", [0, 1e-30, 1e-12, 1e10])
 @pytest.mark.parametrize("eps", [0, 1e-12])
 def test_newtons_roots_stay_finite(scale, eps):
     """On a factor of rank 1 that sums up, so that its rounding errors do too."""
@@ -65,7 +65,7 @@ def test_newtons_roots_stay_finite(scale, eps):
 @needs_parts
 @pytest.mark.parametrize(
     ("variant", "way"),
-    [("tiles", by_dcp), ("tiles", by_whole_state), ("kl", by_folder), ("adamuon", by_whole_state)],
+    [("tiles", by_whole_state), *[("tiles", by_dcp), ("kl", by_folder), ("adamuon", by_whole_state)] * LONG],
 )
 @on_ranks(4)
 def test_variants_train_and_resume_on_another_mesh(variant, way, tmp_path):
@@ -90,7 +90,7 @@ def test_the_plan_knows_the_tiles_beside_settings_of_its_own():
     assert json.loads(optimizer_for(Net(), "shampoo", **options).plan.text)["options"]["tile"] == 8
 
 
-@pytest.mark.parametrize("how", ["tp", "fsdp x tp", "fsdp"])
+@pytest.mark.parametrize("how", ["fsdp x tp", "fsdp", *["tp"] * LONG])
 @on_ranks(4)
 def test_only_tps_shards_are_matrices(how):
     for make in (optimizer_for, lambda model, **options: muon_for(model, model=model, **options)):

@@ -294,6 +294,8 @@ class Muon(torch.optim.Optimizer):
                 if not (self._binding and loans):
                     self._binding = None  # its communicators end before the next ones start
                     model = self._read_model()
+                    if model is None:  # as in a copy
+                        _require_model(Recipe(), split_words(self._options.plan_options))
                     self._binding = Binding(
                         listing, settings, world, self._options, model.fsdp if model else {}, first
                     )
