@@ -36,6 +36,7 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 import canzona
 import canzona.transformers
 from canzona.torch import Muon, Optimizer
+from canzona.torch._describe.manifest import live_model
 from canzona.torch._in_place.fields import flat_state_dict, load_flat_state_dict
 from harness import LONG
 
@@ -74,7 +75,7 @@ def test_the_recipe_trains_as_a_parameter_for_each_part_does(family, kind):
     assert planned(optimizer)["options"]["recipe"] == "qwen3.8"
 
 
-@KINDS
+@pytest.mark.parametrize("kind", [Muon, *[Optimizer] * LONG])
 def test_explicit_settings_win_and_give_pytorchs_muon(kind):
     ours, theirs = build("qwen3_next"), build("qwen3_next")
     optimizer = make(kind, ours, coefficients="simple", ns_steps=5)
@@ -147,7 +148,9 @@ def test_parts_are_found_beside_frozen_tensors(kind):
 @KINDS
 @pytest.mark.parametrize("split", ["qkv", "heads"])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_without_a_recipe_the_gated_tensors_keep_their_update_and_state(family, split, kind, monkeypatch):
+def test_without_a_recipe_the_gated_tensors_keep_their_update_and_state(
+    family, split, kind, monkeypatch, tmp_path
+):
     def start():
         model = build(family)
         return model, make(kind, model, recipe=None, plan_options={"split": split})
@@ -155,12 +158,21 @@ def test_without_a_recipe_the_gated_tensors_keep_their_update_and_state(family, 
     with monkeypatch.context() as blind:
         blind.setattr("canzona.torch._describe.attention._delta_net", lambda *_: {})
         blind.setattr("canzona.torch._describe.attention._is_gated", lambda *_: False)
+        for module in ("_owning.setup", "_in_place.cohorts"):
+            blind.setattr(
+                f"canzona.torch.{module}.live_model", lambda entries, _: live_model(entries, "none")
+            )
         before, saving = start()
         train(before, saving, [0])
+    assert not any("fused" in tensor for tensor in planned(saving)["manifest"]["tensors"])
     now, loading = start()
     now.load_state_dict(before.state_dict())
     warnings.simplefilter("error", RuntimeWarning)
-    loading.load_state_dict(copy.deepcopy(saving.state_dict()))
+    if kind is Optimizer and family == "qwen3_5":
+        saving.save(tmp_path)
+        loading.load(tmp_path)
+    else:
+        loading.load_state_dict(copy.deepcopy(saving.state_dict()))
     assert_identical(train(now, loading, [1]), train(before, saving, [1]))
     assert any("head_dims" in t.get("fused", {}) for t in planned(loading)["manifest"]["tensors"])
 
@@ -264,13 +276,17 @@ def test_muon_keeps_the_settings_and_state_of_parts(way):
 
 
 @KINDS
-def test_a_state_with_other_parts_is_not_taken_for_theirs(kind):
+def test_a_state_with_other_parts_is_not_taken_for_theirs(kind, tmp_path):
     model = build("qwen3_5")
     train(model, first := make(kind, model, plan_options={"matrix": ["*q_proj.weight"]}), [0])
+    if kind is Optimizer:
+        first.save(tmp_path)
     saved, second = first.state_dict(), make(kind, model)
     if kind is Optimizer:
         with pytest.raises(canzona.Error, match=r"q_proj.*parts that get AdamW"):
             second.load_state_dict(saved)
+        with pytest.raises(canzona.Error, match="q_proj"):
+            second.load(tmp_path)
         return
     second.load_state_dict(saved)
     with pytest.warns(RuntimeWarning, match=r"other parts of .*q_proj.*afresh"):

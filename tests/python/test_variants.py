@@ -120,7 +120,7 @@ def test_adamuon_is_refused_in_place_and_the_trainer_runs_it(tmp_path):
 
 def test_lion_is_asked_for_among_adamws_settings():
     for make in (optimizer_for, muon_for):
-        with pytest.raises(canzona.Error, match='adamw={"rule": "lion"}'):
+        with pytest.raises(canzona.Error, match=r'adamw=\{"rule": "lion"}'):
             make(Net(), rule="lion")
     saved, loaded = muon_for(model := Net(), adamw=LION), muon_for(other := Net())
     train(other, loaded, [0])
