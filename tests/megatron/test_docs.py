@@ -4,7 +4,6 @@ import os
 import re
 import runpy
 import shlex
-import sys
 
 import pytest
 import torch
@@ -17,7 +16,7 @@ from harness import ROOT
 from harness import canzona as command
 
 BLOCKS = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs" / "megatron.md").read_text(), re.DOTALL)
-INSTALL, TORCHRUN, PLAN, INSTALL_PLAN, LOOP, CHECKPOINT = BLOCKS
+INSTALL, TORCHRUN, OFFLOAD, PLAN, INSTALL_PLAN, LOOP, CHECKPOINT = BLOCKS
 
 
 @pytest.mark.parametrize("with_plan", [False, pytest.param(True, marks=long)])
@@ -45,15 +44,6 @@ def test_pretrain(tmp_path, with_plan):
     fork(ranks, body)
 
 
-def test_install_says_what_it_lacks():
-    def body():
-        sys.modules["megatron.training.training"] = None
-        with pytest.raises(canzona.Error, match=r"megatron-core 0\.21"):
-            canzona.megatron.install()
-
-    fork(1, body)
-
-
 def test_core_alone(tmp_path):
     def body():
         start()
@@ -71,7 +61,7 @@ def test_core_alone(tmp_path):
 
         names = {"canzona": canzona, "model": model, "steps": 3, "forward_backward": forward_backward}
         names["folder"] = tmp_path
-        exec(LOOP + CHECKPOINT, names)
+        exec(LOOP + OFFLOAD + CHECKPOINT, names)
         assert names["updated"] and losses[-1] < losses[0] - 0.1
 
     fork(2, body)

@@ -9,11 +9,14 @@ from torch import nn
 from .._planner import Error
 from ..torch._describe.enums import PARAMETER_DTYPES
 from ..torch._describe.manifest import Tensors, Told, describe_tensors, renamed
-from ..torch._describe.model import Model
+from ..torch._describe.model import Model, Named
 from ..torch._describe.sharding import find_shards
 from . import _options
 from ._grid import Grid
 from ._names import EMBEDDING, Name, global_names
+from ._settings import Update
+
+_GDN_NAMES = {"query": "q", "key": "k", "value": "v"}
 
 
 @dataclass
@@ -22,6 +25,9 @@ class Description:
 
     local: Tensors  # named as in the list of chunks
     names: dict[str, str]  # from those names to the plan's
+
+    def names_by_id(self, model: Model) -> dict[int, str]:
+        return {key: self.names[named.name] for key, named in model.first.items()}
 
 
 def _as_expert(name: Name, parameter: nn.Parameter, shards: int, is_gated: bool) -> dict[str, Any]:
@@ -33,37 +39,47 @@ def _as_expert(name: Name, parameter: nn.Parameter, shards: int, is_gated: bool)
         entry["tp_dim"] = 1
     if "tp_dim" in entry:
         entry["shape"][entry["tp_dim"]] *= shards
+    if entry.get("tp_stride") == 2 and parameter.ndim == 2:
+        entry["fused"] = {"kind": "fc1", "names": ["gate", "up"], "sizes": [entry["shape"][0] // 2] * 2}
     return entry
 
 
-def _declared(layout: Any, config: Any) -> list[int]:
+def _gated_delta_net(named: Named, rows: int) -> dict[str, Any]:
+    """The parts of its input projection. Each TP rank has its share of every one."""
+    mixer: Any = named.ancestors[1] if named.name.endswith(".in_proj.weight") else None
+    if not hasattr(mixer, "in_proj_split_sections"):
+        return {}
+    names = [_GDN_NAMES.get(name, name) for name in mixer.in_proj_split_names]
+    shards = rows // sum(mixer.in_proj_split_sections)
+    heads = dict.fromkeys("qk", mixer.key_head_dim) | dict.fromkeys("vz", mixer.value_head_dim)
+    fused = {"kind": "gdn", "names": names, "sizes": [size * shards for size in mixer.in_proj_split_sections]}
+    return {"fused": fused | {"head_dims": [heads.get(name, 0) for name in names], "sharded_apart": True}}
+
+
+def _declared(layout: Any, split: frozenset[str]) -> list[int]:
     """The rows of each matrix in one group."""
-    return [
-        *(layout.per_head_split_shapes if config.muon_split_qkv_per_head else layout.projection_split_shapes)
-    ]
+    return [*(layout.per_head_split_shapes if "heads" in split else layout.projection_split_shapes)]
 
 
-def _inferred(entry: dict[str, Any], config: Any) -> list[int]:
+def _inferred(entry: dict[str, Any], split: frozenset[str]) -> list[int]:
     fused, head = entry["fused"], entry["head_dim"]
     parts = [size // fused["groups"] for size in fused["sizes"]]
-    return (
-        [head] * (sum(parts) // head) if config.muon_split_qkv_per_head and fused["kind"] == "qkv" else parts
-    )
+    return [head] * (sum(parts) // head) if "heads" in split and fused["kind"] == "qkv" else parts
 
 
-def _is_split(entry: dict[str, Any], parameter: nn.Parameter, config: Any) -> bool:
+def _is_split(entry: dict[str, Any], parameter: nn.Parameter, split: frozenset[str]) -> bool:
     """Whether Megatron's Muon takes this matrix in parts. It does not if TP cuts through a group of heads."""
     fused = entry.get("fused", {})
-    if not config.muon_split_qkv or entry["update"] != "matrix":
+    if "qkv" not in split or entry["update"] != "matrix":
         return False
     if layout := getattr(parameter, "qkv_layout", None):
-        if layout.is_mla and not config.muon_split_mla_qkv:
+        if layout.is_mla and "mla" not in split:
             return False
-        if fused.get("kind") not in ("qkv", "mla") or _declared(layout, config) != _inferred(entry, config):
+        if fused.get("kind") not in ("qkv", "mla") or _declared(layout, split) != _inferred(entry, split):
             _options.refuse([f'"{entry["name"]}" declares a qkv_layout other than its layer\'s: {layout}'])
     if "linear_qkv.weight" in entry["name"]:
         wanted = "qkv"
-    elif getattr(config, "muon_split_mla_qkv", False) and entry["name"].endswith(
+    elif "mla" in split and entry["name"].endswith(
         ("linear_q_proj.weight", "linear_q_up_proj.weight", "linear_kv_up_proj.weight")
     ):
         wanted = "mla"
@@ -74,19 +90,21 @@ def _is_split(entry: dict[str, Any], parameter: nn.Parameter, config: Any) -> bo
     return bool(parameter.shape[0] % (entry["shape"][0] // fused["groups"]) == 0)
 
 
-def describe(chunks: nn.ModuleList, model: Model, grid: Grid, matrices: set[int], config: Any) -> Description:
-    """`matrices` holds the ids of Muon's parameters. Only tensors that Muon splits keep their parts."""
+def describe(
+    chunks: nn.ModuleList, model: Model, grid: Grid, matrices: set[int], update: Update
+) -> Description:
+    """`matrices` holds the ids of Muon's parameters. Without a recipe, only those that it splits keep their parts."""
     groups = grid.groups
     trained = {id(p) for p in chunks.parameters() if p.requires_grad}
     if not trained:
         raise Error("this stage has no parameter to train")
-    parameters = dict(chunks.named_parameters(remove_duplicate=False))
+    found = {named.name: named for named in model.named}
     names = {
         f"{i}.{local}": name for i, chunk in enumerate(chunks) for local, name in global_names(chunk).items()
     }
     entries = describe_tensors(model, find_shards(model, trained, groups.tp), Told(trained, coarse=True))
     for entry in entries:
-        name, parameter = names[entry["name"]], parameters[entry["name"]]
+        name, parameter = names[entry["name"]], found[entry["name"]].parameter
         number = int(entry["name"].partition(".")[0])
         chunk: Any = chunks[number]
         entry |= {
@@ -98,7 +116,7 @@ def describe(chunks: nn.ModuleList, model: Model, grid: Grid, matrices: set[int]
             _options.check_parameter(name.text, parameter)
             entry["dtype"] = PARAMETER_DTYPES[parameter.dtype]
         if name.experts:
-            grid.check_experts()
+            grid.check_experts(chunk.config)
             _options.check_expert(name.text, parameter, chunk.config)
             for key in ("tp_dim", "tp_stride"):
                 entry.pop(key, None)
@@ -107,7 +125,9 @@ def describe(chunks: nn.ModuleList, model: Model, grid: Grid, matrices: set[int]
             raise Error(
                 f'"{name.text}" is reduced as an expert\'s, but is not in the experts of an MoE layer'
             )
-        if not _is_split(entry, parameter, config):
+        if update.recipe and entry["update"] == "matrix":
+            entry |= _gated_delta_net(found[entry["name"]], entry["shape"][0])
+        elif not _is_split(entry, parameter, update.split):
             for key in ("fused", "head_dim"):
                 entry.pop(key, None)
         if getattr(parameter, "shared", False) and getattr(parameter, "shared_embedding", False):
