@@ -272,7 +272,7 @@ TEST_CASE(
 }
 
 // The search is a heuristic, and prices a matrix without knowing its batch. So a capped plan may win on both
-// by a little, but never by 5% of the step and 5% of the state at once.
+// by a little. The tolerance is 5% of the step together with 5% of the state.
 TEST_CASE("a plan under a memory limit is not both faster and smaller than the default") {
   const auto figures = [](const Plan& plan) {
     return std::pair(slowest_step(plan).time.seconds(),
