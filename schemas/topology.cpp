@@ -141,7 +141,8 @@ std::vector<int> virtual_stages(const Manifest& manifest, const Topology& topolo
 
 Ties find_ties(const Manifest& manifest, const Topology& topology, const std::vector<int>& virtual_stage) {
   Ties ties{.crosses = std::vector<bool>(manifest.tensors.size())};
-  if (topology.pp == 1) return ties;
+  if (topology.pp == 1 || std::ranges::all_of(manifest.tensors, &std::string::empty, &Tensor::tied_to))
+    return ties;
   const auto index = index_by_name(manifest);
   std::set<int> stages;
   for (int i = 0; i < count_of(manifest.tensors); ++i) {

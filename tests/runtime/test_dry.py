@@ -82,7 +82,7 @@ def test_a_16_bit_wire_takes_little_scratch_and_bf16_gradients_half_the_buffer(p
     plan = planned("--dp 32 --tp 8", "qwen3-32b")
     (plain,), (narrow,) = dry(plan), dry(plan, "--wire", "bf16")
     assert 0 < narrow["scratch_bytes"] - plain["scratch_bytes"] < 2 * 4 * 2**26
-    assert narrow["bucket_pass_seconds"] > plain["bucket_pass_seconds"] == 0
+    assert narrow["bucket_pass_seconds"] > plain["bucket_pass_seconds"] > 0
     (half,) = dry(planned("--dp 32 --tp 8 --gradient-dtype bf16", "qwen3-32b"))
     assert 2 * half["zeroed_bytes"] == plain["zeroed_bytes"] and half["scratch_bytes"] < 2**30
 

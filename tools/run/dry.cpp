@@ -142,7 +142,7 @@ class DryRun {
       line("with a refresh", "refresh_step_seconds");
       line("without", "plain_step_seconds");
       line("buckets", "bucket_seconds", "on the links, outside the step");
-      line("  their passes", "bucket_pass_seconds", "to round and add up bf16 gradients");
+      line("  their passes", "bucket_pass_seconds", "to zero the gradients, and to add up bf16 ones");
       line("next forward", "forward_seconds", fmt::format("of products for {} tokens", options_.tokens));
       line("  waits", "forward_wait_seconds", "for the gathers");
       out += fmt::format("  {} launches of collectives; {} of gradients zeroed\n",
