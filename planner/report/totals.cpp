@@ -73,7 +73,7 @@ std::optional<std::string> memory_note(const Plan& plan, const std::vector<int64
   if (gigabytes == 0) return std::nullopt;
   // Muon's scratch is a few copies of a micro-group. That of the others follows their factors.
   double most = 8 * static_cast<double>(plan.options.micro_group_bytes);
-  const Ties ties = std::ranges::any_of(plan.buffers, &Buffer::tied) ? find_ties(plan) : Ties();
+  const Ties ties = find_ties(plan);
   int64_t buffers = 0;
   const Topology& t = plan.topology;
   for (int stage = 0; stage < t.pp; ++stage) {
