@@ -296,7 +296,7 @@ def test_disagreements_with_a_plan_are_named():
     [
         ({"momentun": 0.9}, 'did you mean "momentum"'),
         ({"lr": -1}, "lr is -1"),
-        ({"lr": float("nan")}, "lr must be a number"),
+        ({"lr": float("nan")}, "lr: expected a finite number"),
         ({"adamw": {"betas": (0.9, 1.5)}}, "beta2 is 1.5"),
         ({"optimizer": "adam"}, "choose from muon"),
         ({"coefficients": [1, 2]}, "coefficients is"),

@@ -285,7 +285,7 @@ def test_a_state_with_other_parts_is_not_taken_for_theirs(kind, tmp_path):
     if kind is Optimizer:
         with pytest.raises(canzona.Error, match=r"q_proj.*parts that get AdamW"):
             second.load_state_dict(saved)
-        with pytest.raises(canzona.Error, match="q_proj"):
+        with pytest.warns(RuntimeWarning, match=r"other parts.*afresh.*q_proj"):
             second.load(tmp_path)
         return
     second.load_state_dict(saved)

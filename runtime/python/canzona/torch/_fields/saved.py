@@ -84,7 +84,9 @@ def match(
     fresh = {name for members in changed.values() for name in members}
     changed["gone"] = [name for name in found if name not in rules]
     metadata = getattr(state_dict, "_metadata", {})
-    settings = [next((found[name][0] for name in members if name not in fresh), {}) for _, members in ours]
+    settings: list[Mapping[str, Any]] = [
+        next((found[name][0] for name in members if name not in fresh), {}) for _, members in ours
+    ]
     following = {id(group): after for group, after in pairwise(groups) if after["optimizer"] == "adamw"}
     for number, (_, members) in enumerate(ours):
         if number and not members:  # it is for the parts of the matrices before it
