@@ -1,5 +1,5 @@
 # mypy: disable-error-code="import-untyped, import-not-found"
-"""Megatron's `pretrain` on a GPT model and made-up text, with Canzona as its Muon. See docs/megatron.md.
+"""Megatron's `pretrain` on made-up text, with Canzona as its Muon. See docs/megatron.md.
 
 Everything but the call of `install` is what any Megatron script has, and the flags are Megatron's.
 """
@@ -9,12 +9,10 @@ from functools import partial
 from typing import Any
 
 import torch
-from megatron.core import parallel_state
+from megatron.core import __version__, parallel_state
 from megatron.core.enums import ModelType
-from megatron.training import get_args, pretrain
-from megatron.training.argument_utils import gpt_config_from_args, pretrain_cfg_container_from_args
+from megatron.training import argument_utils, get_args, global_vars, pretrain
 from megatron.training.arguments import parse_and_validate_args
-from megatron.training.global_vars import set_run_config
 
 import canzona.megatron
 
@@ -54,8 +52,16 @@ def forward_step(batches: Iterator[dict[str, torch.Tensor]], model: Any) -> tupl
 
 def main() -> None:
     args = parse_and_validate_args()
-    config = pretrain_cfg_container_from_args(args, gpt_config_from_args(args))
-    set_run_config(config)
+    if args.hybrid_layer_pattern:
+        model = argument_utils.hybrid_config_from_args(args)
+    else:  # which Megatron has deprecated
+        model = argument_utils.gpt_config_from_args(args)
+    config = argument_utils.pretrain_cfg_container_from_args(args, model)
+    if not __version__.startswith("0.19"):
+        global_vars.set_run_config(config)
+    if __version__.startswith("0.20"):  # which leaves these to the script
+        global_vars.initialize_runtime_services(args, training=True)
+        argument_utils.resolve_tokenizer_vocab_size(config, args.padded_vocab_size)
     pretrain(config, datasets, ModelType.encoder_or_decoder, forward_step)
 
 
