@@ -125,6 +125,8 @@ def test_what_only_modules_show_is_refused_without_them():
     for options in ({"recipe": "qwen3.8"}, {"recipe": "glm-5"}, {"plan_options": {"split": "qkv,shards"}}):
         with pytest.raises(canzona.Error, match="pass model="):
             Muon(named, **options)
+    with pytest.raises(canzona.Error, match="splits heads, but the model shows none"):
+        make(Muon, _kept := torch.nn.Linear(4, 4)).step()
     with pytest.raises(canzona.Error, match="moonlight"):
         Muon(named, recipe="moonlite")
     group = Muon(named, recipe="megatron", momentum=0.9, nesterov=True).param_groups[0]

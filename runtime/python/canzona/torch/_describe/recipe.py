@@ -31,6 +31,11 @@ def require_planned(recipe: Recipe, options: Mapping[str, Any]) -> None:
         )
 
 
+def has_heads(keys: Mapping[str, Any]) -> bool:
+    """Of a manifest's tensor."""
+    return "head_dim" in keys or "head_dims" in keys.get("fused", {})
+
+
 def split_words(flags: Mapping[str, Any]) -> list[str]:
     """Of the planner's keywords. No words stand for its default."""
     split = flags.get("split") or []

@@ -10,7 +10,7 @@ from ..._planner import Error
 from .._describe.enums import PARAMETER_DTYPES
 from .._describe.manifest import Tensors, live_model
 from .._describe.mesh import Cuts, Mesh, Sharded, read_cuts
-from .._describe.recipe import split_words
+from .._describe.recipe import has_heads, split_words
 from .._describe.sharding import Shards
 from .._ranks.ranks import StoreRanks
 from .listing import Listed
@@ -171,7 +171,7 @@ def _follows(tensors: Tensors, recipe: str) -> bool:
 def make_plan(tensors: Tensors, topology: Mapping[str, int], options: Mapping[str, Any]) -> _planning.Plan:
     """A cohort may have no heads, where another has."""
     flags = dict(options)
-    if not any("head_dim" in entry or "head_dims" in entry.get("fused", {}) for entry in tensors):
+    if not any(map(has_heads, tensors)):
         flags["split"] = ["qkv" if word == "heads" else word for word in split_words(flags)] or None
     if flags.get("recipe") and not _follows(tensors, flags["recipe"]):
         del flags["recipe"]  # all that it sets is given already

@@ -19,7 +19,7 @@ from ..._planner import Error
 from ..._planning import PlanSource
 from .._describe.enums import PARAMETER_DTYPES
 from .._describe.model import Model, unwrap
-from .._describe.recipe import Recipe, find_recipe, split_words
+from .._describe.recipe import Recipe, find_recipe, has_heads, split_words
 from .._describe.settings import PAIR, Settings, complete, listed_groups, own, restored, spelt_out
 from .._fields import empty_groups
 from .._fields import saved as _saved
@@ -256,6 +256,16 @@ class Muon(torch.optim.Optimizer):
                 f'the pattern "{pattern}" in plan_options matches the name of no trained tensor{advice}'
             )
 
+    def _require_heads(self, listing: Listing, world: World) -> None:
+        """Collective, since they may be on another pipeline stage only."""
+        if not self._rules.recipe or "heads" not in split_words(self._options.plan_options):
+            return
+        if not any(world.everyone.gather(any(has_heads(tensor.keys) for tensor in listing.tensors))):
+            raise Error(
+                f'the recipe "{self._rules.recipe}" splits heads, but the model shows none in the trained tensors; '
+                'give another split, as in plan_options={"split": "qkv"}'
+            )
+
     def _look(self) -> tuple[Listing, list[Settings], Loans | None]:
         """The tensors and their settings. They are placed too, unless they need a new plan."""
         binding = self._binding
@@ -287,6 +297,7 @@ class Muon(torch.optim.Optimizer):
                 world.device, difference = listing.device, torch.zeros(())
                 if first:
                     self._require_patterns(listing, world)
+                    self._require_heads(listing, world)
                 if first or in_step:
                     difference = world.compare(
                         hash((listing.digest, not loans, _digest_of(settings))), not loans
