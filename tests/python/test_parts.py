@@ -125,6 +125,8 @@ def test_what_only_modules_show_is_refused_without_them():
     for options in ({"recipe": "qwen3.8"}, {"recipe": "glm-5"}, {"plan_options": {"split": "qkv,shards"}}):
         with pytest.raises(canzona.Error, match="pass model="):
             Muon(named, **options)
+    with pytest.raises(canzona.Error, match="splits heads, but the model shows none"):
+        make(Muon, _kept := torch.nn.Linear(4, 4)).step()
     with pytest.raises(canzona.Error, match="moonlight"):
         Muon(named, recipe="moonlite")
     group = Muon(named, recipe="megatron", momentum=0.9, nesterov=True).param_groups[0]
@@ -285,7 +287,7 @@ def test_a_state_with_other_parts_is_not_taken_for_theirs(kind, tmp_path):
     if kind is Optimizer:
         with pytest.raises(canzona.Error, match=r"q_proj.*parts that get AdamW"):
             second.load_state_dict(saved)
-        with pytest.raises(canzona.Error, match="q_proj"):
+        with pytest.warns(RuntimeWarning, match=r"other parts.*afresh.*q_proj"):
             second.load(tmp_path)
         return
     second.load_state_dict(saved)
