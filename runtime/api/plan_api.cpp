@@ -25,6 +25,13 @@ void open_plan(const JsonDocument& document, int rank, int world_size, canzona_d
 
 const RankLayout& layout_of(const canzona_plan* plan) { return *required(plan, "plan").layout; }
 
+/// A program from before bf16 gradients would write fp32 values, beyond the buffer's end.
+template <class Info>
+void require_known_type(const Info* info, const RankBucket& bucket) {
+  if (bucket.gradient_dtype != DType::kFp32 && size_of(info, "info") <= offsetof(Info, gradient_dtype))
+    reject("the plan has --gradient-dtype bf16, and this program was built for fp32 gradients alone");
+}
+
 }  // namespace
 
 canzona_status canzona_plan_load(const char* path, int rank, int world_size, canzona_dtype dtype,
@@ -95,6 +102,7 @@ canzona_status canzona_plan_tensor(const canzona_plan* plan, int tensor, canzona
       result.has_elementwise_parts = layout.tensor(local.source).has_elementwise_parts() ? 1 : 0;
       result.owned_begin = local.owned.begin;
       result.owned_end = local.owned.end;
+      require_known_type(info, bucket);
     }
     give(info, result, "info");
   });
@@ -111,6 +119,7 @@ canzona_status canzona_plan_find(const canzona_plan* plan, const char* name, int
 canzona_status canzona_plan_bucket(const canzona_plan* plan, int bucket, canzona_bucket_info* info) {
   return guarded([&] {
     const RankBucket& b = item_at(layout_of(plan).buckets, bucket, "bucket");
+    require_known_type(info, b);
     give(info,
          {0, group_of(b), public_dtype(b.dtype), b.bucket->numel, b.parameter_offset, b.gradient_offset,
           layout_of(plan).slice_numel[bucket].data(), public_dtype(b.gradient_dtype)},

@@ -89,10 +89,11 @@ std::unique_ptr<Optimizer> choose_optimizer(const Plan& plan, const canzona_conf
 /// Fills in `groups.of_parts`. A group that only parts have is element-wise too.
 void assign_parts(const RankLayout& layout, const canzona_config& config,
                   std::vector<std::optional<Update>>& rules, ParameterGroups& groups) {
-  const auto first = static_cast<int>(std::ranges::find(rules, Update::kElementwise) - rules.begin());
+  // Stages hold different groups, so no choice among a trainer's own would be the same on all.
+  const int usual = config.tensor_groups == nullptr ? 1 : -1;
   for (int t = 0; t < count_of(layout.tensors); ++t) {
     if (!layout.holds(t) || !layout.tensor(t).has_elementwise_parts()) continue;
-    const int group = config.part_groups != nullptr ? config.part_groups[t] : first;
+    const int group = config.part_groups != nullptr ? config.part_groups[t] : usual;
     if (group < 0 || group >= count_of(rules) || rules[group] == Update::kMatrix) {
       reject("\"{}\" has parts that get AdamW, so part_groups must give them a group that has no matrices",
              printable(layout.tensor(t).name));

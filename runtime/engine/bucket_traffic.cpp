@@ -11,18 +11,23 @@ BucketTraffic::BucketTraffic(Session& session, const RankLayout& layout, const F
       flat_(flat),
       gather_is_due_(layout.buckets.size()),
       marked_(layout.tensors.size()),
-      gathers_ahead_(gathers_ahead) {
+      gathers_ahead_(std::min(gathers_ahead, count_of(layout.buckets))) {
   for (const canzona_group group : {CANZONA_DATA, CANZONA_EXPERT_DATA}) {
     reductions_.emplace_back(session, layout, flat, group);
     gathers_.emplace_back(session, layout, flat, group);
   }
   for (int index = 0; index < count_of(layout.buckets); ++index) buckets_.push_back(prepare_ties(index));
+  for (int index = count_of(buckets_) - 1; index >= 0; --index) {
+    std::vector<int>& line = lines_[route_of(index)].buckets;
+    buckets_[index].place = count_of(line);
+    line.push_back(index);
+  }
 }
 
 /// Peers may be waiting for gathers that this rank has not started.
 BucketTraffic::~BucketTraffic() {
   try {
-    if (!session_.has_failed()) start_gathers_down_to(0);
+    if (!session_.has_failed() && !session_.has_given_up()) start_first_gathers(count_of(buckets_));
   } catch (const std::exception&) {
     return;  // the session has noted it, and cancels the rest
   }
@@ -115,19 +120,25 @@ void BucketTraffic::start_gathers(const std::function<bool(int)>& wanted) {
     session_.await(*tied);
   }
   for (Gathers& route : gathers_) route.begin(gather_is_due_);
-  gathered_from_ = count_of(buckets_);
-  start_gathers_down_to(gathers_ahead_ > 0 ? count_of(buckets_) - gathers_ahead_ : 0);
+  for (Line& line : lines_) line.started = 0;
+  start_first_gathers(gathers_ahead_ > 0 ? gathers_ahead_ : count_of(buckets_));
 }
 
-/// In forward order.
-void BucketTraffic::start_gathers_down_to(int bucket) {
-  while (gathered_from_ > std::max(bucket, 0)) {
-    if (gather_is_due_[--gathered_from_]) gathers_[route_of(gathered_from_)].start(gathered_from_);
+/// So many of each route, in forward order.
+void BucketTraffic::start_first_gathers(int count) {
+  for (int bucket = count_of(buckets_) - 1; bucket >= 0; --bucket)
+    start_gathers_through(route_of(bucket), std::min(count, buckets_[bucket].place + 1));
+}
+
+void BucketTraffic::start_gathers_through(int route, int count) {
+  for (Line& line = lines_[route]; line.started < std::min(count, count_of(line.buckets));) {
+    if (const int bucket = line.buckets[line.started++]; gather_is_due_[bucket])
+      gathers_[route].start(bucket);
   }
 }
 
 void BucketTraffic::await_gather(int bucket) {
-  start_gathers_down_to(bucket - gathers_ahead_);
+  start_gathers_through(route_of(bucket), buckets_[bucket].place + 1 + gathers_ahead_);
   gathers_[route_of(bucket)].await(bucket);
   gather_is_due_[bucket] = false;
 }

@@ -37,13 +37,21 @@ class BucketTraffic {
     Transfer* reduce_tied = nullptr;
     Transfer* gather_tied = nullptr;
     int marked = 0;
+    int place = 0;  // in its Line
+  };
+  /// A route's buckets, in forward order. Expert ranks differ in their number of buckets, so only a count
+  /// within one route puts a gather at the same point of the forward pass on all its members.
+  struct Line {
+    std::vector<int> buckets;
+    int started = 0;
   };
   Progress prepare_ties(int index);
   /// The place of a bucket's group in reductions_ and gathers_.
   int route_of(int bucket) const { return layout_.buckets[bucket].has_experts() ? 1 : 0; }
   void zero(const RankBucket& bucket, Span span);
   void start_next();
-  void start_gathers_down_to(int bucket);
+  void start_gathers_through(int route, int count);
+  void start_first_gathers(int count);
 
   Session& session_;
   const RankLayout& layout_;
@@ -57,7 +65,7 @@ class BucketTraffic {
   bool any_ready_ = false;
   int started_ = 0;
   int gathers_ahead_;
-  int gathered_from_ = 0;  // no gather of this bucket or a higher one is due
+  std::array<Line, 2> lines_;
 };
 
 }  // namespace canzona

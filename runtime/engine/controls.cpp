@@ -4,8 +4,14 @@
 
 namespace canzona {
 namespace {
+
 constexpr auto kScratch = Session::Use::kScratch;
+
+bool is_lion(const Settings& settings) {
+  return settings.contains("rule") && word_of(settings, "rule") == "lion";
 }
+
+}  // namespace
 
 Controls::Controls(Session& session, const RankLayout& layout, ParameterGroups groups)
     : session_(session),
@@ -65,6 +71,11 @@ void Controls::set(int group, std::string_view name, double value) {
   current = next;
 }
 
+bool Controls::takes_lion(int tensor) const {
+  const int group = group_of(tensor);
+  return is_lion(settings(groups_[group].optimizer == "adamw" ? group : part_groups_[tensor]));
+}
+
 bool Controls::decays_by(int group, std::string_view mode) const {
   return settings(group).contains("weight_decay_mode") &&
          word_of(settings(group), "weight_decay_mode") == mode;
@@ -108,7 +119,7 @@ void Controls::decide(const StepOptions& options, double overflow_norm, const do
                        groups_[g].idle_steps,
                        decays_by(static_cast<int>(g), "cautious") ? 1 : 0,
                        value("nesterov") != 0 ? 1 : 0,
-                       settings.contains("rule") && word_of(settings, "rule") == "lion" ? 1 : 0,
+                       is_lion(settings) ? 1 : 0,
                        groups_[g].lr_address};
   }
   Device& device = session_.device();

@@ -37,6 +37,8 @@ class Controls {
   void set_lr_address(int group, const float* address) { checked_group(group).lr_address = address; }
   int group_of(int tensor) const { return tensor_groups_[tensor]; }
   const Settings& settings(int group) const { return groups_[group].settings; }
+  /// Whether the tensor, or its element-wise parts, get Lion.
+  bool takes_lion(int tensor) const;
   bool decays_by(int group, std::string_view mode) const;
 
   void mark_absent(int tensor) { present_[tensor / 64] &= ~(uint64_t{1} << (tensor % 64)); }

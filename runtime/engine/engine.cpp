@@ -70,7 +70,8 @@ void Engine::build() {
   schedule_matrices(schedule_, *holdings_, *optimizer_);
   if (any_uses_hyperball_) holdings_->prepare_hyperball();
   state_ = std::move(holdings_->state);
-  table_->list(state_);
+  // Lion's second moment stays zero. If it were saved, AdamW could load it and then divide by it.
+  table_->list(state_, [&](int tensor) { return !controls_->takes_lion(tensor); });
   session_.device().finish();
 }
 
@@ -99,6 +100,8 @@ void Engine::register_buffers() {
     if (group == CANZONA_DATA && !dense_agree) continue;
     session_.register_memory(group, flat_.parameters, layout_->parameter_bytes,
                              registration_ == CANZONA_SYMMETRIC);
+    // bf16 gradients are sent to the lanes, and NCCL hangs if just one end of a message is registered.
+    if (plan.options.gradient_dtype != DType::kFp32) continue;
     session_.register_memory(group, flat_.gradients, layout_->gradient_bytes,
                              registration_ == CANZONA_SYMMETRIC);
   }
@@ -196,7 +199,7 @@ void Engine::check(const StepOptions& options) const {
 
 double Engine::gradient_norm(const StepOptions& options) {
   check(options);
-  if (!options.reduced) reduce_gradients();
+  if (!options.reduced && !std::exchange(is_summed_, true)) traffic_->finish_reductions();
   traffic_->reduce_tied();
   traffic_->zero_mirrors();
   return controls_->find_norm(options);

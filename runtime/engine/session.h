@@ -117,6 +117,7 @@ class Session {
   void rehearse();
   /// The peers may never come, so the end of the session does not wait for them.
   void give_up() { given_up_ = true; }
+  bool has_given_up() const { return given_up_; }
   bool has_peers() const { return !backend_.communicator || backend_.communicator->has_peers(); }
   bool has_failed() const { return busy_with_ != nullptr; }
   /// The label of the collective in which a call failed, or else of the oldest under way, or "".

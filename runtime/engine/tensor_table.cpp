@@ -78,10 +78,12 @@ void TensorTable::set(std::vector<TensorMemory> memory) {
   memory_ = std::move(memory);
 }
 
-void TensorTable::list(std::vector<StateEntry>& entries) const {
+void TensorTable::list(std::vector<StateEntry>& entries, const std::function<bool(int)>& has_squares) const {
   for (const auto& [t, part, at, moment, stride] : parts_) {
     for (const auto& [field, data] :
-         {std::pair{"exp_avg", memory_[t].first_moment}, {"exp_avg_sq", memory_[t].part_second_moment}}) {
+         {std::pair{"exp_avg", memory_[t].first_moment},
+          {"exp_avg_sq", has_squares(t) ? memory_[t].part_second_moment : nullptr}}) {
+      if (data == nullptr) continue;
       entries.push_back({t, LocalMatrix::field_of(layout_.sharded(t).matrix_name(part), field), part.rows,
                          part.cols, at.b_row, at.b_col, at.rows, at.cols, data + moment, stride, part.rows,
                          layout_.is_duplicate(t)});
@@ -112,9 +114,10 @@ void TensorTable::list(std::vector<StateEntry>& entries) const {
           entry.cols = piece.cols;
           const int64_t at =
               (block.a_row + piece.a_row) * width + block.a_col + piece.a_col - local.owned.begin;
-          for (const auto& [field, data] : {std::pair{"master", memory.weights.master},
-                                            {"exp_avg", moments ? memory.first_moment : nullptr},
-                                            {"exp_avg_sq", moments ? memory.second_moment : nullptr}}) {
+          for (const auto& [field, data] :
+               {std::pair{"master", memory.weights.master},
+                {"exp_avg", moments ? memory.first_moment : nullptr},
+                {"exp_avg_sq", moments && has_squares(t) ? memory.second_moment : nullptr}}) {
             if (data == nullptr) continue;
             entry.field = field;
             entry.data = data + at;

@@ -23,8 +23,8 @@ class TensorTable {
   /// Those of the parts that get AdamW, and where each one's moments start.
   Tiles<OwnedTile> part_tiles() const { return part_tiles_; }
   const int64_t* part_moments() const { return part_moments_; }
-  /// The master weights, and AdamW's moments.
-  void list(std::vector<StateEntry>& entries) const;
+  /// The master weights, and AdamW's moments: the second only for the tensors that `has_squares`.
+  void list(std::vector<StateEntry>& entries, const std::function<bool(int)>& has_squares) const;
 
  private:
   /// A rectangle of a part: `a` is the shard, and `b` the part.

@@ -125,7 +125,7 @@ void InPlaceEngine::list_state() {
   state_.clear();
   holdings_->list(*table_, state_);
   small_->list(*table_, state_);
-  table_->list(state_);
+  table_->list(state_, [](int) { return true; });
 }
 
 }  // namespace canzona

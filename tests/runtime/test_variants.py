@@ -42,6 +42,13 @@ def test_a_checkpoint_with_whole_matrices_loads_into_tiles(planned):
     assert "after 5 steps" in plan.verify("--load", samples / "checkpoint-v1-shampoo-tiles", "--steps", 2)
 
 
+def test_adamw_refuses_lions_state(planned, tmp_path):
+    plan = planned("--dp 1", GATED)
+    plan.run("--lion", "--save", tmp_path / "saved")
+    assert "after 6 steps" in plan.verify("--lion", "--load", tmp_path / "saved")
+    assert "exp_avg_sq" in plan.run("--load", tmp_path / "saved", status=2).stderr
+
+
 @pytest.mark.parametrize(("optimizer", "fate"), [("muon", "keep their momentum"), ("soap", "starts afresh")])
 def test_shards_resume_exactly_at_the_same_tp_and_warn_at_another(planned, tmp_path, optimizer, fate):
     flags, saved = f"--split qkv,shards --optimizer {optimizer}", tmp_path / "saved"

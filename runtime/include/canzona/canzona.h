@@ -243,8 +243,9 @@ typedef struct canzona_config {
 
   canzona_dtype tp_wire; /* of matrices between shards and hosts, in place of `wire` */
   /* With 0, a step starts every bucket's all-gather. With N, it starts the first N, and each wait for a
-   * bucket starts those up to N after it. All ranks must then await their parameters at the same points,
-   * since the trainer's own collectives fall between ours. */
+   * bucket starts those up to N after it. The experts' buckets are counted apart from the others. All ranks
+   * must then await their parameters at the same points, since the trainer's own collectives fall between
+   * ours. */
   int gathers_ahead;
   canzona_log_level log_level;
   canzona_log log; /* default: standard error */
@@ -253,7 +254,8 @@ typedef struct canzona_config {
   int64_t in_place;    /* the trainer keeps all tensors and state: see the last section */
   /* Only with our own NCCL calls. Flat buffers that the trainer gives must then come from ncclMemAlloc. */
   canzona_registration registration;
-  /* For each tensor with element-wise parts: their group. Default: the first element-wise one. */
+  /* For each tensor with element-wise parts: their group. Without tensor_groups, that is group 1 by default.
+   */
   const int* part_groups;
 } canzona_config;
 
@@ -329,7 +331,8 @@ typedef struct canzona_step_options {
 CANZONA_API canzona_status canzona_step(canzona_runtime* runtime, const canzona_step_options* options);
 
 /* Collective, and blocking. The norm that a step with these options would find now. Unless they say that the
- * gradients are reduced, it first does canzona_reduce_gradients. */
+ * gradients are reduced, it first reduces them as canzona_reduce_gradients does, but absent gradients stay
+ * absent. */
 CANZONA_API canzona_status canzona_gradient_norm(canzona_runtime* runtime,
                                                  const canzona_step_options* options, double* norm);
 

@@ -1,5 +1,6 @@
 // NCCL's allocator, and the registration of its memory, by the rules of its manual.
 
+#include <algorithm>
 #include <map>
 #include <set>
 
@@ -13,12 +14,16 @@ using namespace canzona::stand_in;
 namespace {
 
 /// What the allocator has given out, with the communicators that have registered it.
-std::map<void*, std::set<const ncclComm*>> nccl_memory;
+struct Block {
+  size_t bytes = 0;
+  std::set<const ncclComm*> comms;
+};
+std::map<const void*, Block> nccl_memory;
 
 void enter(ncclComm_t comm, void* memory, size_t bytes, const char* name) {
   require(nccl_memory.contains(memory), "{}: the memory is not from ncclMemAlloc", name);
   check_range(memory, bytes, name);
-  require(nccl_memory[memory].insert(comm).second, "{}: the memory is registered already", name);
+  require(nccl_memory[memory].comms.insert(comm).second, "{}: the memory is registered already", name);
   ++ready(comm).registrations;
   count(name);
 }
@@ -26,17 +31,26 @@ void enter(ncclComm_t comm, void* memory, size_t bytes, const char* name) {
 ncclResult_t leave(ncclComm_t comm, void* memory, const char* name) {
   const Call call(name);
   require(!transfers_remain(ready(comm)), "{}: a collective may still use the memory", name);
-  require(nccl_memory.contains(memory) && nccl_memory[memory].erase(comm) > 0, "{}: an unknown handle", name);
+  require(nccl_memory.contains(memory) && nccl_memory[memory].comms.erase(comm) > 0, "{}: an unknown handle",
+          name);
   --comm->registrations;
   return call.fails() ? kInjected : ncclSuccess;
 }
 
 }  // namespace
 
+bool canzona::stand_in::is_registered(const ncclComm& comm, const void* address) {
+  return std::ranges::any_of(nccl_memory, [&](const auto& entry) {
+    const auto& [first, block] = entry;
+    return block.comms.contains(&comm) && first <= address &&
+           address < static_cast<const char*>(first) + block.bytes;
+  });
+}
+
 ncclResult_t ncclMemAlloc(void** memory, size_t bytes) {
   const Call call(__func__);
   if (call.fails()) return kInjected;
-  nccl_memory[*memory = allocate(bytes)];
+  nccl_memory[*memory = allocate(bytes)].bytes = bytes;
   return ncclSuccess;
 }
 

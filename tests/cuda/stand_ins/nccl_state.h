@@ -53,6 +53,8 @@ bool in_own_group();
 /// A group belongs to its thread, so a watchdog may ask about one communicator while a trainer uses another.
 void require_no_other_thread(const ncclComm* comm);
 /// Whether a transfer of a communicator that has not been aborted is on a stream.
+bool is_registered(const ncclComm& comm, const void* address);
+
 bool transfers_remain();
 bool transfers_remain(const ncclComm& comm);
 

@@ -47,10 +47,12 @@ bool is_in_place(const Request& r, const ncclComm& comm) {
 }
 
 /// The first line of every message, on which both ends must agree.
-std::string signature(const Request& r) {
-  return fmt::format("{} of {} elements of type {}, root {}",
-                     is_collective(r) ? name_of(r.verb) : "a message", r.count, static_cast<int>(r.type),
-                     is_collective(r) ? r.peer : 0);
+/// Each end of a message decides by its own buffer whether to use the other's directly.
+std::string signature(const Request& r, const ncclComm& comm) {
+  const bool is_direct = !is_collective(r) && is_registered(comm, r.verb == Verb::kSend ? r.from : r.to);
+  return fmt::format("{} of {} {}elements of type {}, root {}",
+                     is_collective(r) ? name_of(r.verb) : "a message", r.count,
+                     is_direct ? "registered " : "", static_cast<int>(r.type), is_collective(r) ? r.peer : 0);
 }
 
 std::vector<Channel> answers_to(const Request& r, const ncclComm& comm) {
@@ -128,7 +130,7 @@ void Transfer::begin(const Request& r, Footprint& footprint) const {
   footprint.reads(input.first, input.bytes);
   footprint.writes(r.to, output_of(r, comm_).bytes);
   const auto head = [&](int member) {
-    return fmt::format("{}\n{}\n", signature(r), place_.at(comm_.members[member]));
+    return fmt::format("{}\n{}\n", signature(r, comm_), place_.at(comm_.members[member]));
   };
   const std::string_view data(input.first, input.bytes);
   if (!is_collective(r)) {
@@ -164,8 +166,8 @@ void Transfer::end(const Request& r) const {
   for (const Channel& channel : answers_to(r, comm_)) {
     const std::string message = take(channel);
     const std::string theirs = message.substr(0, message.find('\n'));
-    require(theirs == signature(r), "mismatch: {} here, and {} on rank {}", signature(r), theirs,
-            channel.peer);
+    require(theirs == signature(r, comm_), "mismatch: {} here, and {} on rank {}", signature(r, comm_),
+            theirs, channel.peer);
     const int place = std::stoi(message.substr(theirs.size() + 1, 12));
     require(place == place_.at(channel.peer),
             "launch order: over all communicators, {} is launch {} here and launch {} on rank {}",

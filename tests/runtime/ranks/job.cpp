@@ -97,6 +97,7 @@ Job::Job(MPI_Comm comm, const std::string& model, const std::string& flags, JobO
   config.timeout_seconds = 60;
   config.groups = 2;
   config.wire = options_.wire;
+  config.gathers_ahead = options_.gathers_ahead;
   if (options_.has_buffers) {
     config.parameters = (parameters_ = Values(rank_plan.info().parameter_bytes / 4)).data();
     config.gradients = (gradients_ = Values(rank_plan.info().gradient_bytes / 4)).data();

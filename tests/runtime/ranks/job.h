@@ -28,6 +28,7 @@ struct JobOptions {
   std::function<void(const canzona_collective&)> observer;
   canzona_dtype wire = CANZONA_FP32;
   bool has_buffers = false;  // of its own, which it can move
+  int gathers_ahead = 0;
 };
 
 class Job {

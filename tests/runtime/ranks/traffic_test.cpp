@@ -96,6 +96,56 @@ TEST_CASE("the norm can be asked for before the step, and zeros are counted once
   });
 }
 
+TEST_CASE("asking for the norm leaves an absent gradient absent") {
+  on_ranks(2, [](MPI_Comm comm) {
+    Job job(comm, layers(), "--dp 2");
+    const Values before = job.weights().at("w.3");
+    job.backward(1, [](const std::string& name, int64_t, float usual) { return name == "w.3" ? 0 : usual; });
+    check(canzona_gradient_absent(job->get(), 4));
+    const auto options = defaults<canzona_step_options>();
+    double norm = 0;
+    check(canzona_gradient_norm(job->get(), &options, &norm));
+    job->step();
+    CHECK(job.weights().at("w.3") == before);
+  });
+}
+
+TEST_CASE("a dense gather starts at one point of the forward pass, whatever an expert rank holds") {
+  // The second expert rank has far more buckets than the first.
+  std::string model = repeated(3, "front.", R"("shape": [32, 16])");
+  for (int i = 0; i < 6; ++i)
+    model += fmt::format(R"(, {{"name": "e.{}", "shape": [32, 16], "experts": 2, "expert": {}}})", i,
+                         i > 0 ? 1 : 0);
+  model += ", " + repeated(5, "back.", R"("shape": [32, 16])");
+  on_ranks(4, [&](MPI_Comm comm) {
+    int awaited = -1;
+    std::vector<int> points;
+    const auto observer = [&](const canzona_collective& c) {
+      if (c.kind == CANZONA_ALL_GATHER && c.group == CANZONA_DATA) points.push_back(awaited);
+    };
+    Job job(comm, model, "--dp 4 --ep 2 --bucket-size 512", {.observer = observer, .gathers_ahead = 2});
+    points.clear();
+    job.train(1);
+    for (awaited = 0; awaited < job.rank_plan.info().tensors; ++awaited) {
+      if (job.rank_plan.tensor(awaited).bucket >= 0) job->await_parameters(awaited);
+    }
+    CHECK(points == std::vector{-1, -1, 0, 1, 2, 9, 10, 11});
+  });
+}
+
+TEST_CASE("an abort starts none of the gathers that are left") {
+  on_ranks(2, [](MPI_Comm comm) {
+    int started = 0;
+    Job job(comm, layers(), "--dp 2 --bucket-size 700 --collectives even",
+            {.observer = [&](const canzona_collective&) { ++started; }, .gathers_ahead = 1});
+    job.train(1);
+    MPI_Barrier(comm);
+    started = 0;
+    job->abort();
+    CHECK(started == 0);
+  });
+}
+
 TEST_CASE("the trainer's buffers may move, with or without an offload") {
   on_ranks(4, [](MPI_Comm comm) {
     const std::string flags = "--fsdp 2 --dp 2 --bucket-size 700 --collectives even";

@@ -66,6 +66,19 @@ TEST_CASE("structs may be older or newer than the library's") {
   CHECK(fails(try_create(plan, {}), CANZONA_BAD_INPUT, "config.size is 0"));
 }
 
+TEST_CASE("a program that knows only fp32 gradients gets no place in a bf16 buffer") {
+  canzona_plan* parsed = nullptr;
+  check(canzona_plan_parse(plan_text(kModel, "--dp 1 --gradient-dtype bf16").c_str(), 0, 0, CANZONA_BF16,
+                           &parsed));
+  const RankPlan narrow(parsed);
+  canzona_tensor_info tensor{.size = offsetof(canzona_tensor_info, gradient_dtype)};
+  canzona_bucket_info bucket{.size = offsetof(canzona_bucket_info, gradient_dtype)};
+  CHECK(fails(canzona_plan_tensor(narrow.get(), 0, &tensor), CANZONA_BAD_INPUT, "built for fp32 gradients"));
+  CHECK(fails(canzona_plan_bucket(narrow.get(), 0, &bucket), CANZONA_BAD_INPUT, "built for fp32 gradients"));
+  CHECK(canzona_plan_tensor(rank_plan("--dp 1").get(), 0, &tensor) == CANZONA_OK);
+  CHECK(narrow.tensor(0).gradient_dtype == CANZONA_BF16);
+}
+
 TEST_CASE("bad arguments are errors") {
   const RankPlan plan = rank_plan("--dp 1");
   canzona_plan* none = nullptr;
