@@ -308,13 +308,14 @@ def test_groups_that_a_distributed_checkpoint_cannot_load_get_a_warning(kind):
 
 
 @KINDS
-def test_bf16_parts_follow_a_scheduler_and_lion(kind):
+def test_bf16_parts_follow_their_own_groups_schedule_and_lion(kind):
     """On gradients that bf16 holds exactly, so that the masters can be compared."""
     peer = pytest.importorskip("emerging_optimizers.scalar_optimizers")
     model, lion = build("qwen3_5").bfloat16(), {"lr": 0.01, "betas": (0.8, 0.9), "weight_decay": 0.3}
     weight = model.model.layers[1].self_attn.q_proj.weight
     gate, start = torch.nn.Parameter(weight.detach()[8:16].float()), weight.detach()[8:16].float()
-    optimizers = make(kind, model, [weight], adamw={"rule": "lion", **lion}), peer.Lion([gate], **lion)
+    groups = [{"params": [model.model.norm.weight], "adamw": {"lr": 1.0}}, {"params": [weight]}]
+    optimizers = make(kind, model, groups, adamw={"rule": "lion", **lion}), peer.Lion([gate], **lion)
     schedulers = [torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.5) for optimizer in optimizers]
     for _ in range(3):
         gradient = torch.randn_like(weight)
@@ -322,7 +323,7 @@ def test_bf16_parts_follow_a_scheduler_and_lion(kind):
         with torch.compiler.set_stance("force_eager"):
             for stepped in (*optimizers, *schedulers):
                 stepped.step()
-    master = optimizers[0].state_dict()["state"][0]["master_param" if kind is Muon else "master"]
+    master = optimizers[0].state_dict()["state"][1]["master_param" if kind is Muon else "master"]
     assert (master[8:16] - gate).norm() < 1e-5 * (gate - start).norm()
 
 
