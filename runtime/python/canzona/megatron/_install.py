@@ -25,6 +25,8 @@ from ._wrapper import DistributedDataParallel, take_over
 _VERSIONS = ("0.19", "0.20", "0.21")
 _FACTORY = "_get_megatron_emerging_optimizer"
 _STOCK_INIT = distributed.DistributedDataParallel.__init__
+# The others, to which slime's Megatron adds its own, only say how to allocate.
+_WRAPPER_ARGUMENTS = ("config", "ddp_config", "module", "disable_bucketing", "pg_collection")
 _LOG = logging.getLogger("canzona")
 
 
@@ -45,15 +47,34 @@ class _Installed(Optimizer):
         return super().sharded_state_dict(model_sharded_state_dict, is_loading, metadata)
 
 
+class _Undecided(DistributedDataParallel):
+    """Ours, unless its buffers are wanted before it has our optimizer, as Megatron's Adam and offloaders want them."""
+
+    _stock_arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    @property
+    def buffers(self) -> Any:
+        if self.binding is None:
+            arguments, keywords = self._stock_arguments
+            self.__class__ = distributed.DistributedDataParallel
+            with torch.enable_grad():  # it hooks into autograd, and offloaders ask under no_grad
+                _STOCK_INIT(self, *arguments, **keywords)
+        return vars(self)["buffers"]
+
+
 @wraps(_STOCK_INIT)
-def _init_wrapper(self: Any, config: Any, ddp_config: Any, module: Any, *more: Any, **keywords: Any) -> None:
+def _init_wrapper(self: Any, *arguments: Any, **keywords: Any) -> None:
     """Parameters that are tagged for the layer-wise optimizer are spared its padded buffers, which may not fit."""
-    is_tagged = any(hasattr(p, "is_managed_by_layer_wise_optimizer") for p in module.parameters())
+    given = dict(zip(_WRAPPER_ARGUMENTS, arguments, strict=False)) | keywords
+    is_tagged = any(hasattr(p, "is_managed_by_layer_wise_optimizer") for p in given["module"].parameters())
     if is_tagged and type(self) is distributed.DistributedDataParallel:
         self.__class__ = DistributedDataParallel
-        DistributedDataParallel.__init__(self, config, ddp_config, module, *more, **keywords)
+        DistributedDataParallel.__init__(
+            self, **{name: given[name] for name in _WRAPPER_ARGUMENTS if name in given}
+        )
+        self.__class__, self._stock_arguments = _Undecided, (arguments, keywords)
     else:
-        _STOCK_INIT(self, config, ddp_config, module, *more, **keywords)
+        _STOCK_INIT(self, *arguments, **keywords)
 
 
 def _tell_of_fp16(made: Optimizer) -> None:

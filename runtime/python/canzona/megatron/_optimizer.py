@@ -152,11 +152,11 @@ class Optimizer:
                 vars(slot.parameter)["_ensure_param_ready_callback"] = wait
         weakref.finalize(self, remove_all, handles)
         buffer = Buffer(storage, engine, self._gradients)
-        first.buffers.append(buffer)
         for chunk in self.model_chunks:
             own = {id(p) for p in chunk.parameters()}
             slots = [slot for slot in self._slots if id(slot.parameter) in own]
             chunk.binding = Binding(self._gradients, slots, engine, buffer)
+        first.buffers.append(buffer)
 
     def _seconds_in_bf16_and_fp16(self) -> tuple[float, float] | None:
         """The estimates of a step, if it iterates in bf16 by Megatron's default and fp16 would be faster."""
