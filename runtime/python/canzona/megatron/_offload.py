@@ -29,15 +29,18 @@ class Buffer:
 
     @property
     def param_data(self) -> torch.Tensor:
-        """On all ranks, since it waits for the gathers. It has bytes if the parameters differ in type."""
-        self._engine.await_all()
-        return self._param_data
+        """It has bytes if the parameters differ in type."""
+        return self._at_rest(self._param_data)
 
     @property
     def grad_data(self) -> torch.Tensor:
+        return self._at_rest(self._grad_data)
+
+    def _at_rest(self, flat: torch.Tensor) -> torch.Tensor:
+        """On all ranks. The work on both buffers ends here, since the engine can do none once either is freed."""
         self._engine.await_all()
         self._gradients.hand_over()
-        return self._grad_data
+        return flat
 
     def deregister_nccl_mem_pools(self) -> None:
         """The engine does that when it ends, on communicators of its own."""
