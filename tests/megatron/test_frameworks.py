@@ -126,6 +126,39 @@ def test_takes_over_wrappers_whose_makers_were_imported_first():
 
 
 @needs_install
+@pytest.mark.filterwarnings("ignore:TypedStorage")
+@on_ranks(2)
+def test_a_model_that_is_tagged_for_muon_and_gets_none_stays_stock():
+    from megatron.core.optimizer.layer_wise_optimizer import tag_params_for_buffer_routing
+
+    start()
+    wanted, (verl, _) = expected([0]), verls_functions()
+
+    def tagged(**keywords):
+        tag_params_for_buffer_routing([model := gpt(bf16=True)])
+        config = DistributedDataParallelConfig(grad_reduce_in_fp32=True, use_distributed_optimizer=True)
+        return DistributedDataParallel(model.config, config, model, **keywords)
+
+    def under_adam(chunk):
+        config = OptimizerConfig(**BF16 | {"optimizer": "adam"}, clip_grad=0.0)
+        return train(chunk, get_megatron_optimizer(config, [chunk]), [0])
+
+    stock = under_adam(tagged())
+    canzona.megatron.install()
+    canzona.megatron.install()
+    assert_same(under_adam(chunk := tagged()), stock)
+    assert type(chunk) is DistributedDataParallel
+
+    # With no optimizer, as a reference model has, or before it is made.
+    kept = verl.copy_megatron_model_to_cpu([chunk := tagged()])
+    for parameter in chunk.parameters():
+        parameter.data.zero_()
+    verl.restore_megatron_model_from_cpu([chunk], kept)
+    for late in (chunk, tagged(disable_grad_buffers_cpu_backup=True)):  # a keyword of slime's Megatron
+        assert_same(train(late, get_megatron_optimizer(OptimizerConfig(**BF16), [late]), [0]), wanted)
+
+
+@needs_install
 @on_ranks(2)
 def test_accepts_the_options_of_the_public_recipes():
     """For each family: what it sets in the optimizer's config, the wrapper's and the model's."""
@@ -230,6 +263,24 @@ def test_verl_offloads_restores_and_resumes(tmp_path):
     optimizer.step()
     verl.restore_megatron_model_from_cpu(chunks, kept)  # while that step's gathers are still due
     assert_same(train(chunks[0], optimizer, []), wanted)
+
+    backward(chunks[0], 4)  # a step that is dropped while its reductions run
+    verl.offload_megatron_model_to_cpu(chunks)
+    verl.load_megatron_model_to_gpu(chunks)
+    assert_same(train(chunks[0], optimizer, []), wanted)
+
+
+@on_ranks(2)
+def test_a_newer_wrapper_gets_the_gradients_while_the_older_optimizer_lives():
+    start()
+    wanted, model = expected([0]), gpt(bf16=True)
+    older = optimizer_for(wrap(model))
+    backward(stock := stock_wrap(model), 0)
+    assert all(p.main_grad.any() for p in stock.parameters())
+    del stock
+    chunk = wrap(model)
+    assert_same(train(chunk, optimizer_for(chunk), [0]), wanted)
+    del older
 
 
 def held_bytes(optimizer):

@@ -1,5 +1,7 @@
 """Layers that are captured, quantised or late with their gradients, each against the same run without that."""
 
+from types import SimpleNamespace
+
 import on_cpu
 import pytest
 import stand_ins
@@ -63,6 +65,19 @@ def test_replayed_layers():
             finalize_model_grads([chunk])
             assert optimizer.step()[0]
         assert_same(train(chunk, optimizer, []), expected, ROUNDING)
+
+
+@on_ranks(1)
+def test_gradients_that_no_hook_has_sent_await_their_replay_too():
+    start()
+    chunk, awaited = wrap(gpt()), []
+    optimizer = optimizer_for(chunk)
+    torch.cuda.current_stream = lambda *_: SimpleNamespace(wait_event=awaited.append)
+    backward(chunk, 0)
+    for parameter in optimizer.get_parameters():
+        parameter._cudagraph_wgrad_ready_event = "replayed"
+    chunk.finish_grad_sync()
+    assert awaited == ["replayed"]
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")

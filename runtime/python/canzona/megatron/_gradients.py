@@ -74,6 +74,9 @@ class MainGradients:
         if self._has_graphs and _graphs.is_capturing():
             return
         parameter: Any = slot.parameter
+        place = getattr(parameter, "main_grad", None)
+        if place is not None and place.data_ptr() != slot.local_grad.data_ptr():
+            return  # the model has a newer wrapper, whose hook needs the gradient
         self._storage.require_gradients()
         if slot in self._marked:
             raise RuntimeError(
@@ -110,7 +113,7 @@ class MainGradients:
             if slot not in self._marked and slot not in self._late:
                 self._marked.add(slot)
                 self._zero_at.clear()
-                _graphs.await_replay(slot.parameter)
+                _graphs.await_replays([slot.parameter])
                 self._engine().gradient_ready(slot.index)
 
     def finish(self) -> None:
@@ -118,6 +121,7 @@ class MainGradients:
         self._storage.require_gradients()
         if self._is_reduced:
             return
+        _graphs.await_replays(slot.parameter for slot in self._storage.slots)
         # This rank's own gradients show which GPU is at fault, but cannot be read once they are on their way.
         if not self._config.overlap_grad_reduce and not self._marked:
             self._validate()

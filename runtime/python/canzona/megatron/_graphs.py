@@ -1,6 +1,7 @@
 # mypy: disable-error-code="import-untyped"
 """What CUDA graphs of the layers ask of a wrapper. No hook of ours may do anything inside a capture."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from megatron.core.transformer import cuda_graphs
 from torch import nn
 
 from ..torch._owning import hooks as _hooks
+
+_EVENT = "_cudagraph_wgrad_ready_event"
 
 
 def are_used(config: Any) -> bool:
@@ -27,9 +30,9 @@ def pinned_accumulators(config: Any, module: nn.Module) -> list[Any]:
     return [node.next_functions[0][0] for node in nodes]
 
 
-def await_replay(parameter: nn.Parameter) -> None:
-    """A replay hands autograd no gradient, so nothing else orders the hook's stream after it."""
-    if (event := getattr(parameter, "_cudagraph_wgrad_ready_event", None)) is not None:
+def await_replays(parameters: Iterable[nn.Parameter]) -> None:
+    """A replay hands autograd no gradient, so nothing else orders the current stream after it."""
+    for event in {getattr(p, _EVENT) for p in parameters if getattr(p, _EVENT, None) is not None}:
         torch.cuda.current_stream().wait_event(event)
 
 
