@@ -47,8 +47,12 @@ def _check(device: torch.device, report: Path, timeout: float) -> list[dict[str,
     folder = Path(all_gather(tempfile.mkdtemp(".canzona", dir=report.parent) if is_first else None)[0])
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else "CPU"
     facts = {"device": name, "ranks": ranks, "torch": torch.__version__, "cases": rows}
+    cases = {case: all(all_gather(case.can_run_on(device))) for case in all_cases()}
+    facts["not_run"] = not_run = [case.name for case, can_run in cases.items() if not can_run]
+    for left_out in not_run if is_first else ():
+        print(f"not run, for a GPU lacks multicast: {left_out}", flush=True)
     try:
-        for number, case in enumerate(all_cases()):
+        for number, case in enumerate(filter(cases.get, cases)):
             row: dict[str, Any] = {"case": case.name, "tolerance": case.tolerance, "passed": False}
             rows.append(row)
             if is_first:  # so that a hang leaves a report too

@@ -26,18 +26,32 @@ class Case:
     sharding: str  # "DDP", "FSDP2", "TP", or "none"
     precision: str = "fp32"
     resumes_under: str | None = None  # halfway, as another model and optimizer
+    offloads: bool = False  # before each step
+    in_bf16: bool = False  # the weights and their gradients
+    nccl_buffers: str | None = None
 
     @property
     def name(self) -> str:
-        resume = f", resumed under {self.resumes_under}" if self.resumes_under else ""
-        return (
-            f"{self.way}, {self.sharding.replace('none', 'no wrapper')}, precision {self.precision}{resume}"
-        )
+        more = {
+            f"resumed under {self.resumes_under}": self.resumes_under,
+            "offloaded between steps": self.offloads,
+            "bf16 weights and gradients": self.in_bf16,
+            f"{self.nccl_buffers} NCCL buffers": self.nccl_buffers,
+        }
+        always = self.way, self.sharding.replace("none", "no wrapper"), f"precision {self.precision}"
+        return ", ".join([*always, *(text for text, applies in more.items() if applies)])
+
+    def can_run_on(self, device: torch.device) -> bool:
+        """PyTorch lends NCCL's allocator only to GPUs that have multicast."""
+        if self.nccl_buffers is None or device.type != "cuda":
+            return True
+        backend: Any = dist.distributed_c10d._get_default_group()._get_backend(device)
+        return bool(backend.supports_tensor_alloc(device))
 
     @property
     def tolerance(self) -> float:
         """Of any tensor's error, relative to how far training has moved it. "auto" may iterate in bf16."""
-        return 2e-3 if self.precision == "fp32" else 0.1
+        return 2e-3 if self.precision == "fp32" and not self.in_bf16 else 0.1
 
 
 def all_cases() -> Iterator[Case]:
@@ -46,15 +60,19 @@ def all_cases() -> Iterator[Case]:
         yield Case(way, "FSDP2", "auto")
         yield Case(way, "FSDP2", resumes_under="DDP")
     yield Case("Optimizer", "none", resumes_under="none")
+    yield Case("Optimizer", "FSDP2", offloads=True)
+    yield Case("Optimizer", "none", in_bf16=True)
+    yield from (Case("Optimizer", "none", nccl_buffers=kind) for kind in ("registered", "symmetric"))
 
 
 class Training:
     def __init__(
         self, case: Case, sharding: str, mesh: DeviceMesh, device: torch.device, timeout: float, seed: int = 0
     ) -> None:
-        self.model = make_model(mesh.size(), seed).to(device)
+        dtype, self._offloads = torch.bfloat16 if case.in_bf16 else torch.float32, case.offloads
+        self.model = make_model(mesh.size(), seed).to(device, dtype)
         self._net: nn.Module = self.model
-        self._like, self._part = torch.zeros(0, device=device), (dist.get_rank(), mesh.size())
+        self._like, self._part = torch.zeros(0, device=device, dtype=dtype), (dist.get_rank(), mesh.size())
         if sharding == "DDP":
             self._net = DistributedDataParallel(self.model)
         elif sharding == "FSDP2":
@@ -72,12 +90,22 @@ class Training:
         self.optimizer = (
             Muon(self.model.named_parameters(), **settings)
             if case.way == "Muon"
-            else Optimizer(self.model, **settings)
+            else Optimizer(self.model, gradient_dtype=dtype, nccl_buffers=case.nccl_buffers, **settings)
         )
+
+    def _lend_the_device(self) -> None:
+        assert isinstance(self.optimizer, Optimizer)
+        self.optimizer.offload()
+        # What has been freed is spoilt and taken, so that any use of an old address shows.
+        in_the_way = [self._like.new_full((1 << power,), torch.nan) for power in range(8, 20)]
+        self.optimizer.reload()
+        del in_the_way
 
     def run(self, steps: range) -> None:
         """Between the steps comes one with inf on the last rank, which all must skip."""
         for step in steps:
+            if self._offloads:
+                self._lend_the_device()
             for is_spoilt in (False, True)[: 1 + (step == 1)]:
                 loss_of(self._net, step, self._like, *self._part).backward()
                 if is_spoilt and dist.get_rank() == dist.get_world_size() - 1:
