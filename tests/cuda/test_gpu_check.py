@@ -49,4 +49,4 @@ def test_a_failure_is_in_the_report_beside_pytorchs_check(tmp_path):
         *COMMAND, "--gpus", 2, harness.ROOT / "examples/tiny-qwen3.json", cwd=tmp_path, env=broken, status=1
     )
     report = (tmp_path / "gpu-check/report.md").read_text()
-    assert "NCCL 2.20.0 is loaded" in report and "11 of 11 cases agree with one process, on cpu" in report
+    assert "NCCL 2.20.0 is loaded" in report and "15 of 15 cases agree with one process, on cpu" in report

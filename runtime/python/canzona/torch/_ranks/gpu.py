@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 
 from ... import _runtime
+from ..._planner import Error
 
 _GROUPS: WeakKeyDictionary[dist.ProcessGroup, list[dist.ProcessGroup]] = WeakKeyDictionary()
 
@@ -44,6 +45,10 @@ def nccl_pool(device: torch.device) -> Any:
     if not is_gpu(device):
         return None
     backend: Any = dist.distributed_c10d._get_default_group()._get_backend(device)
+    if not backend.supports_tensor_alloc(device):
+        raise Error(
+            f"PyTorch offers NCCL's allocator only with multicast, which {device} lacks; register no buffers"
+        )
     return torch.cuda.MemPool(backend.mem_allocator)
 
 
