@@ -13,6 +13,7 @@ def test_every_case_agrees_under_torchrun(tmp_path):
     done = torchrun(2, "-m", "canzona.check", cwd=tmp_path)
     report = json.loads((tmp_path / "canzona-check.json").read_text())
     assert report["passed"] and len(report["cases"]) == 15 and "15 of 15" in done.stdout
+    assert "RuntimeWarning" not in done.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["canzona-check.json"]
 
 

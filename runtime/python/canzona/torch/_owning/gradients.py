@@ -83,7 +83,8 @@ class Gradients:
             return  # the trainer has put an earlier gradient aside, so this one stays out until the step
         if slot.fits():
             self._bind(slot)
-            if slot.fsdp is None and (self._witness is None or self._witness[0] is slot):
+            may_witness = slot.fsdp is None and (self._witness is None or self._witness[0] is slot)
+            if may_witness and not self._wrappers.average(parameter):  # which would look like clipping
                 self._witness = (slot, slot.grad._version, _norm(slot)) if self.sync else None
 
     def _require_known_writer(self, slot: Slot) -> None:

@@ -106,6 +106,9 @@ class Wrappers:
                 self._known[ddp] = self._ids & {id(p) for p in ddp.parameters()}
         return [ddp for ddp, ids in self._known.items() if ids]
 
+    def average(self, parameter: torch.Tensor) -> bool:
+        return bool(_WRAPPERS) and any(id(parameter) in self._known[ddp] for ddp in self._around())
+
     def keep_gradient_of(self, parameter: torch.Tensor, ours: torch.dtype) -> bool:
         """DDP wants a gradient in its parameter's type, and with bucket views in memory of its own."""
         return bool(_WRAPPERS) and any(
