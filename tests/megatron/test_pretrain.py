@@ -250,6 +250,15 @@ def test_biases_and_layer_norms():
     compare(4, f"{TP} --sequence-parallel --adam-eps 1e-5", base=base)
 
 
+@pytest.mark.parametrize(
+    "flags", [f"{TP} {OVERLAP}", pytest.param(f"{EP} {OVERLAP}", marks=long)], ids=["tp", "ep"]
+)
+def test_even_buckets_as_a_gpu_would_choose(flags):
+    even = pretrain(4, flags, plan_options={"collectives": "even"})
+    assert '"even": true' in even[0].plan
+    assert_tracks(even, pretrain(4, flags, ours=False))
+
+
 @long
 def test_matrices_that_the_tp_group_updates_together():
     flags = f"{TP} {OVERLAP}"

@@ -214,6 +214,17 @@ def test_overlapped_gather_is_never_stale():
     assert_same_training(train(model, optimizer, range(4), dist.get_rank(), 4), alone())
 
 
+@pytest.mark.parametrize(
+    "overlap", [{}, {"overlap_reduce": True, "overlap_gather": True, "gathers_ahead": 1}]
+)
+@on_ranks(4)
+def test_even_buckets_as_a_gpu_would_choose(overlap):
+    model = Net()
+    optimizer = optimizer_for(model, plan_options={"bucket_size": 100, "collectives": "even"}, **overlap)
+    assert optimizer.plan.summary()["collectives"] == "even"
+    assert_same_training(train(model, optimizer, range(4), dist.get_rank(), 4), alone())
+
+
 @on_ranks(4)
 def test_bf16_parameters_and_wire():
     model = tensor_parallel(torch.bfloat16)
