@@ -17,6 +17,7 @@ class RouteBill {
       const RankBucket& local = buffers_.buckets[stretch.bucket];
       const int64_t width = bytes_of(gathers ? local.dtype : local.gradient_dtype);
       std::vector<double> slices;
+      slices.reserve(stretch.counts.size());
       for (const int64_t count : stretch.counts) slices.push_back(static_cast<double>(count * width));
       const auto [least, most] = std::ranges::minmax(slices);
       const double bytes = static_cast<double>(stretch.span.size() * width) - least;
