@@ -22,7 +22,7 @@ function(canzona_catch_test name folder)
   target_compile_definitions(${name} PRIVATE CANZONA_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
   target_link_libraries(${name} PRIVATE canzona_catch ${arg_LIBRARIES})
   add_test(NAME ${name} COMMAND ${arg_LAUNCHER} $<TARGET_FILE:${name}>)
-  set_tests_properties(${name} PROPERTIES TIMEOUT 600 LABELS cpu)
+  set_tests_properties(${name} PROPERTIES TIMEOUT $<IF:$<BOOL:${CANZONA_SANITIZE}>,3600,600> LABELS cpu)
 endfunction()
 
 canzona_catch_test(schemas-test schemas LIBRARIES canzona_planner)
